@@ -1,0 +1,86 @@
+"""The data as every kernel sees it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+# A CPU block should stay in cache; a GPU block should outweigh the cost of its launches.
+_CPU_BLOCK = 2**17
+_GPU_BLOCK = 2**24
+
+
+def row_blocks(n_rows: int, row_size: int, device: torch.device) -> Iterator[slice]:
+    """Slices of rows, short enough that temporaries of `row_size` numbers a row stay small."""
+    step = max(1, (_CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK) // max(1, row_size))
+    return (slice(first, min(first + step, n_rows)) for first in range(0, n_rows, step))
+
+
+def is_observed(values: Tensor, sd: Tensor) -> Tensor:
+    return (values == values) & (sd != math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A matrix and its standard deviations, left where the caller has them.
+
+    Kernels derive weights a block at a time, so a fit makes no data-sized copy and `sd` may be a
+    broadcast view. They work on ``x = values / value_unit`` and ``w = (sd_unit / sd)²`` in
+    `dtype`; the units keep both in range. A cell has ``w = 0`` if its value is NaN, its sd is
+    infinite, or its row or column is not kept. All other cells must already be valid.
+    """
+
+    values: Tensor  # (m, n), float32 or float64, any strides
+    sd: Tensor  # (m, n), likewise
+    dtype: torch.dtype = torch.float64
+    value_unit: float = 1.0
+    sd_unit: float = 1.0
+    complete: bool = False  # a promise that no value is NaN and no sd infinite
+    kept_rows: Tensor | None = None  # (m,) bool
+    kept_columns: Tensor | None = None  # (n,) bool
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.values.shape
+
+    @property
+    def device(self) -> torch.device:
+        return self.values.device
+
+    def transpose(self) -> Cells:
+        return replace(
+            self,
+            values=self.values.T,
+            sd=self.sd.T,
+            kept_rows=self.kept_columns,
+            kept_columns=self.kept_rows,
+        )
+
+    def load(self, rows: slice | Tensor) -> tuple[Tensor, Tensor]:
+        """New tensors ``(w, x)`` for some rows, with no NaN in them."""
+        values, sd = self.values[rows].to(self.dtype), self.sd[rows].to(self.dtype)
+        w, x = (sd / self.sd_unit).pow_(-2), values / self.value_unit
+        if not self.complete:
+            missing = ~is_observed(values, sd)
+            w.masked_fill_(missing, 0)
+            x.masked_fill_(missing, 0)
+        if self.kept_rows is not None:
+            w *= self.kept_rows[rows, None]
+        if self.kept_columns is not None:
+            w *= self.kept_columns
+        return w, x
+
+    def blocks(self, numbers_per_cell: int = 1) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """``(rows, w, x)`` for all rows in turn. The tensors must not be written to."""
+        m, n = self.shape
+        for rows in row_blocks(m, n * numbers_per_cell, self.device):
+            yield rows, *(self._whole if rows == slice(0, m) else self.load(rows))
+
+    @cached_property
+    def _whole(self) -> tuple[Tensor, Tensor]:
+        return self.load(slice(None))

@@ -1,0 +1,84 @@
+"""Which back end a fit runs on."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from functools import cache
+from typing import NamedTuple
+
+import torch
+
+from mltorch_kernels import reference
+from mltorch_kernels.interface import Backend
+
+VARIABLE = "MLTORCH_KERNELS"
+LOAD_FROM = 10_000  # cells; a smaller fit gains too little to import Numba for
+COMPILE_FROM = 1_000_000  # cells; a smaller fit should not wait for the compiler
+
+
+class Choice(NamedTuple):
+    name: str
+    backend: Backend
+    reason: str
+
+
+def choose(n_cells: int, device: torch.device, dtype: torch.dtype = torch.float64) -> Choice:
+    """The back end for so many cells on `device`, with arithmetic in `dtype`."""
+    forced = os.environ.get(VARIABLE, "").strip().lower() or "auto"
+    suits_numba = device.type == "cpu" and dtype == torch.float64
+    if forced == "torch":
+        return _reference(f"{VARIABLE} asks for it")
+    if forced == "numba":
+        if not suits_numba:
+            raise ValueError(
+                f"{VARIABLE}=numba needs data on the CPU, and these are on {device}. "
+                "Unset the variable or move the data."
+            )
+        if failure := _numba_failure():
+            raise RuntimeError(f"{VARIABLE}=numba, but {failure}. Unset it or reinstall Numba.")
+        return _numba(f"{VARIABLE} asks for it")
+    if forced != "auto":
+        raise ValueError(
+            f"{VARIABLE}={forced} names no back end of this version. Use torch or numba, or unset it."
+        )
+    if not suits_numba:
+        return _reference(f"the Numba kernel does not run on {device.type}")
+    if n_cells < LOAD_FROM:
+        return _reference("the fit is too small to gain from the Numba kernel")
+    if n_cells < COMPILE_FROM and not _numba_is_cached():
+        return _reference("the Numba kernel is not compiled yet; 'mltorch info' compiles it")
+    if failure := _numba_failure():
+        warnings.warn(f"Using the slower PyTorch kernels because {failure}.", stacklevel=1)
+        return _reference(failure)
+    return _numba("it is the fastest on the CPU, and compiled")
+
+
+def _reference(reason: str) -> Choice:
+    return Choice("torch", reference, reason)
+
+
+def _numba(reason: str) -> Choice:
+    from mltorch_kernels.cpu import backend
+
+    return Choice("numba", backend, reason)
+
+
+@cache
+def _numba_failure() -> str | None:
+    try:
+        from mltorch_kernels.cpu import compiled
+
+        compiled.load()
+    except Exception as error:  # whatever is wrong with Numba, the reference still works
+        return f"the Numba kernel failed to load ({type(error).__name__}: {error})"
+    return None
+
+
+def _numba_is_cached() -> bool:
+    try:
+        from mltorch_kernels.cpu import compiled
+
+        return compiled.load_if_cached()
+    except Exception:  # the first fit large enough to need the kernel reports it
+        return False

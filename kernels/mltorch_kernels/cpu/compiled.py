@@ -1,0 +1,79 @@
+"""Compiling `passes.run`, and keeping the result on disk."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+from numba import types
+from numba.core import event
+
+from mltorch_kernels import small
+from mltorch_kernels.cpu import passes, simd, tiles
+
+
+def _signature() -> tuple[Any, ...]:
+    integer, real = types.int64, types.float64
+    vector, matrix, stack = real[::1], real[:, ::1], real[:, :, ::1]
+    strided = types.NamedUniTuple(integer, 4, tiles.Strided)
+    return (
+        integer,
+        types.NamedTuple((strided, strided, real, real, types.bool_[::1], vector), tiles.Source),
+        types.NamedTuple((*[integer] * 3, matrix, *[stack] * 5), passes.Columns),
+        types.NamedUniTuple(matrix, 2, passes.Rows),
+        types.NamedTuple((*[stack] * 7, *[matrix] * 2, *[stack] * 2), passes.Work),
+        integer,
+        integer,
+    )
+
+
+def _dispatcher() -> Any:
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+    try:
+        # Numba notices edits to a function's own file only. It names the cache after the
+        # function, so putting the other sources in the name retires stale code.
+        sources = "".join(map(inspect.getsource, (passes, simd, small, tiles)))
+        passes.run.__qualname__ = "run_" + hashlib.sha256(sources.encode()).hexdigest()[:12]
+        return numba.njit(passes.run, cache=True, **options)
+    except (OSError, RuntimeError):  # no source, or nowhere to write
+        return numba.njit(passes.run, **options)
+
+
+_run = _dispatcher()
+
+
+class _NotCached(Exception):
+    pass
+
+
+class _RefuseToCompile(event.Listener):
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"] is _run:
+            raise _NotCached
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+@cache
+def load() -> Callable[..., float]:
+    """`passes.run` in machine code, compiled now if the cache does not have it.
+
+    The caller must keep to the signature: checking it would cost more than a small pass does.
+    """
+    entry: Callable[..., float] = _run.compile(_signature())
+    return entry
+
+
+def load_if_cached() -> bool:
+    """`load` if that needs no compiler, and say whether it did."""
+    try:
+        with event.install_listener("numba:compile", _RefuseToCompile()):
+            load()
+    except _NotCached:
+        return False
+    return True

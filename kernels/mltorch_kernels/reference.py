@@ -1,0 +1,80 @@
+"""The back end in plain PyTorch: for any device, and the standard the others are tested against."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from mltorch_kernels.cells import Cells
+from mltorch_kernels.interface import Basis, Sweep
+from mltorch_kernels.small import inverse_factor, packed_products, solve, unpack
+
+
+def factored_blocks(
+    cells: Cells, basis: Basis, numbers_per_cell: int = 1
+) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+    """`Cells.blocks`, each with the inverse factors of its rows' ``G_i``."""
+    products = packed_products(basis.vectors)
+    n, q = basis.vectors.shape
+    for rows, w, x in cells.blocks(max(numbers_per_cell, q * q // n)):
+        yield rows, w, x, inverse_factor(unpack(w @ products))
+
+
+def row_equations(cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
+    products = packed_products(basis.vectors)
+    gram = products.new_empty(cells.shape[0], products.shape[1])
+    rhs = products.new_empty(cells.shape[0], basis.vectors.shape[1])
+    for rows, w, x in cells.blocks():
+        gram[rows] = w @ products
+        rhs[rows] = (w * basis.unshift(x)) @ basis.vectors
+    return gram, rhs
+
+
+def sweep(cells: Cells, basis: Basis) -> Sweep:
+    (m, n), r, vectors = cells.shape, basis.n_free, basis.vectors
+    coefficients, row_chi2 = vectors.new_empty(m, vectors.shape[1]), vectors.new_empty(m)
+    gram, descent = vectors.new_zeros(n, r * (r + 1) // 2), vectors.new_zeros(n, r)
+    energy = vectors.new_zeros(())
+    for rows, w, x, inverse in factored_blocks(cells, basis):
+        solved = solve(inverse, (w * basis.unshift(x)) @ vectors)
+        residual = basis.residual(x, solved)
+        pull = w * residual
+        regressors = basis.regressors(solved)
+        coefficients[rows] = solved
+        row_chi2[rows] = residual.mul_(pull).sum(1)
+        energy += (w * x).mul_(x).sum()
+        gram.addmm_(w.T, packed_products(regressors))
+        descent.addmm_(pull.T, regressors)
+    return Sweep(coefficients, row_chi2, energy, unpack(gram), descent)
+
+
+def reduced_gram(cells: Cells, basis: Basis, coefficients: Tensor) -> Tensor:
+    (n, q), r = basis.vectors.shape, basis.n_free
+    gram = basis.vectors.new_zeros(n, r * (r + 1) // 2)
+    for rows, w, _, inverse in factored_blocks(cells, basis, q):
+        leverage = w * (inverse @ basis.vectors.T).square_().sum(1)
+        reduced = w * (1 - leverage).clamp_(min=0)
+        gram.addmm_(reduced.T, packed_products(basis.regressors(coefficients[rows])))
+    return unpack(gram)
+
+
+def curvature(
+    cells: Cells, basis: Basis, coefficients: Tensor, direction: Tensor, exact: bool
+) -> Tensor:
+    vectors, pinned = basis.vectors, basis.n_pinned
+    rank = vectors.shape[1] - pinned
+    product = torch.zeros_like(direction)
+    for rows, w, x, inverse in factored_blocks(cells, basis):
+        regressors = basis.regressors(coefficients[rows])
+        change = regressors @ direction.T
+        rhs = (w * change) @ vectors
+        if exact:
+            pull = basis.residual(x, coefficients[rows]).mul_(w)
+            rhs[:, pinned:] -= pull @ direction[:, :rank]
+        response = -solve(inverse, rhs)
+        product.addmm_(change.addmm_(response, vectors.T).mul_(w).T, regressors)
+        if exact:
+            product[:, :rank] -= pull.T @ response[:, pinned:]
+    return product

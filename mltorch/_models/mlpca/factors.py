@@ -1,0 +1,76 @@
+"""The model's factors, and the one form in which they are reported."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mltorch._solvers.bilinear import Layout
+
+
+class Factors(NamedTuple):
+    scores: Tensor
+    loadings: Tensor
+    singular_values: Tensor
+    row_offset: Tensor | None
+    column_offset: Tensor | None
+
+
+def canonical(
+    rows: Tensor, columns: Tensor, layout: Layout, axis_rows: Tensor, unit: float
+) -> Factors:
+    """The same fitted values, times `unit`, in the form an SVD of them would have.
+
+    `rows` and `columns` hold each side's factor and then its offset. Only the `axis_rows` decide
+    the centre and the axes.
+    """
+    scores, loadings = rows[:, : layout.rank], columns[:, : layout.rank]
+    row_offset = rows[:, -1] if layout.row_offset else None
+    column_offset = columns[:, -1] if layout.column_offset else None
+    if row_offset is None:
+        loadings, triangle = _graded_qr(loadings)
+    else:
+        span, triangle = _graded_qr(torch.nn.functional.pad(loadings, (1, 0), value=1.0))
+        row_offset = row_offset + scores @ triangle[0, 1:] / triangle[0, 0]
+        loadings, triangle = span[:, 1:], triangle[1:, 1:]
+    scores = scores @ triangle.T
+    if column_offset is not None:
+        centre = scores[axis_rows].mean(0)
+        scores, column_offset = scores - centre, column_offset + loadings @ centre
+        if row_offset is not None:
+            level = row_offset[axis_rows].mean()
+            row_offset, column_offset = row_offset - level, column_offset + level
+
+    _, values, axes = torch.linalg.svd(torch.linalg.qr(scores[axis_rows], mode="r").R)
+    scores, loadings = scores @ axes.T, loadings @ axes.T
+    # The first of the largest, so that rounding cannot choose between entries of equal size.
+    size = loadings.abs()
+    is_peak = size >= size.amax(0) * (1 - math.sqrt(torch.finfo(size.dtype).eps))
+    signs = loadings.gather(0, is_peak.int().argmax(0, keepdim=True)).sign()
+    return Factors(
+        scores * signs * unit,
+        loadings * signs,
+        values * unit,
+        *(None if offset is None else offset * unit for offset in (row_offset, column_offset)),
+    )
+
+
+def _graded_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """QR with the largest rows first, which keeps each row accurate relative to its own size."""
+    order = matrix.abs().amax(1).argsort(descending=True, stable=True)
+    orthonormal, triangle = torch.linalg.qr(matrix[order])
+    return torch.empty_like(orthonormal).index_copy_(0, order, orthonormal), triangle
+
+
+def fitted_values(
+    scores: Tensor, loadings: Tensor, row_offset: Tensor | None, column_offset: Tensor | None
+) -> Tensor:
+    values = scores @ loadings.to(scores.dtype).T
+    if row_offset is not None:
+        values += row_offset[:, None]
+    if column_offset is not None:
+        values += column_offset
+    return values

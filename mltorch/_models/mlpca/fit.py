@@ -1,0 +1,162 @@
+"""Maximum-likelihood principal component analysis."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from mltorch._models.mlpca.factors import Factors, canonical
+from mltorch._models.mlpca.gaps import fill_set_aside, find_core, warn_of_short
+from mltorch._models.mlpca.projection import residual_sd
+from mltorch._models.mlpca.result import MLPCAFit
+from mltorch._models.mlpca.search import Guess, search
+from mltorch._models.result import warn_unless_converged
+from mltorch._solvers.bilinear import Layout
+from mltorch._solvers.driver import Options, Status
+from mltorch._tensors import as_matrix, as_tensor, narrow, whole_number
+from mltorch.noise._independent import Independent, resolve
+from mltorch_kernels.choice import choose
+
+Offset = Literal["columns", "rows", "both"] | None
+
+
+def mlpca(
+    X: Any,
+    rank: int,
+    *,
+    sd: Any = None,
+    noise: Independent | None = None,
+    offset: Offset = None,
+    init: Any = "svd",
+    n_starts: int = 1,
+    seed: int | None = 0,
+    tol: float = 1e-10,
+    max_iter: int = 1000,
+    progress: bool | None = None,
+) -> MLPCAFit:
+    """Find the matrix M of a given rank that minimises ``chi2 = Σ ((X - M) / sd)²``.
+
+    Parameters
+    ----------
+    X : (m, n)
+        Samples are rows. NaN or a masked entry marks a missing cell. It is not modified.
+    rank : int
+        The number of components, not counting offsets.
+    sd : broadcastable to (m, n), optional
+        The standard deviation of each cell's error; infinite for a missing cell. The default is 1.
+    noise : mltorch.noise.Independent, optional
+        An error structure, in place of `sd`.
+    offset : None, "columns", "rows" or "both"
+        Also fit one constant a column (the counterpart of centring), one a row, or both.
+    init : "svd", "random", MLPCAFit or (n, k) loadings
+        The first start. A fit or loadings of another rank are cut, or padded at random.
+    n_starts : int
+        How many starts to take the best of. Those after the first are random.
+    seed : int or None
+        Seeds the random starts. None draws from torch's global generator.
+    tol : float
+        Converged means that a Newton step would lower chi² by less than this fraction.
+    max_iter : int
+        The most iterations a start may take. Reaching it warns and leaves `converged` false.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long fit shows one on a terminal.
+
+    Returns
+    -------
+    MLPCAFit
+        On the device and in the floating dtype of `X`.
+
+    Warns
+    -----
+    ConvergenceWarning, UnderdeterminedWarning
+    """
+    X = as_matrix(X)
+    options = Options(n_starts, seed, tol, max_iter, progress)
+    layout = checked_layout(X.shape, rank, offset)
+    given = resolve(sd, noise)._observe(X)
+
+    # The longer side is eliminated, which leaves the solver the fewest parameters.
+    flipped = X.shape[0] < X.shape[1]
+    observations, tall = (given.transpose(), layout.transpose()) if flipped else (given, layout)
+    first_start = _checked_init(init, X.shape, flipped)
+    core = find_core(observations, tall)
+    known_rows, known_columns = core.kept[::-1] if flipped else core.kept
+    seen_rows, seen_columns = given.row_counts > 0, given.column_counts > 0
+    warn_of_short("row", ~known_rows, ~seen_rows, layout.rank)
+    warn_of_short("column", ~known_columns, ~seen_columns, layout.rank)
+
+    kernels = choose(X.numel(), X.device, core.cells.dtype)
+    outcome = search(core, tall, kernels.backend, first_start, options)
+    warn_unless_converged(outcome, f"MLPCA of rank {layout.rank}")
+
+    unknowns = tall.swap(outcome.point.coefficients), outcome.point.parameters
+    added = fill_set_aside(observations.cells, core, tall, unknowns)
+    history = given.to_chi2(added + added.new_tensor(outcome.history))
+    rows, columns = unknowns[::-1] if flipped else unknowns
+    factors = canonical(
+        rows[seen_rows], columns[seen_columns], layout, known_rows[seen_rows], core.cells.value_unit
+    )
+    has_errors = sd is not None or noise is not None
+    return MLPCAFit(
+        chi2=narrow(history[-1], X.dtype),
+        dof=core.dof,
+        converged=outcome.status is Status.CONVERGED,
+        history=narrow(history, X.dtype),
+        **_as_reported(factors, seen_rows, seen_columns, X.dtype),
+        _known_columns=known_columns,
+        _residual_sd=None if has_errors else residual_sd(float(history[-1]), core.dof),
+        _kernels=kernels.name,
+    )
+
+
+def checked_layout(shape: torch.Size, rank: int, offset: Offset) -> Layout:
+    if not (offset is None or (isinstance(offset, str) and offset in ("columns", "rows", "both"))):
+        raise ValueError(f'offset must be None, "columns", "rows" or "both", not {offset!r}.')
+    layout = Layout(
+        whole_number(rank, "rank", 1), offset in ("rows", "both"), offset in ("columns", "both")
+    )
+    highest = min(shape[0] - layout.column_offset, shape[1] - layout.row_offset)
+    if layout.rank > highest:
+        raise ValueError(
+            f"rank={rank} is too high: X of shape {tuple(shape)} with offset={offset!r} allows "
+            f"at most {highest}. Lower the rank."
+        )
+    return layout
+
+
+def _checked_init(init: Any, shape: torch.Size, flipped: bool) -> str | Guess:
+    if isinstance(init, str) and init in ("svd", "random"):
+        return init
+    if init is None or isinstance(init, str):
+        raise ValueError(f'init must be "svd", "random", a fit or loadings, not {init!r}.')
+    is_fit = isinstance(init, MLPCAFit)
+    loadings = init.loadings if is_fit else as_tensor(init, "init")
+    if loadings.ndim != 2 or len(loadings) != shape[1] or loadings.numel() == 0:
+        raise ValueError(
+            f"init has loadings of shape {tuple(loadings.shape)}, but X needs ({shape[1]}, rank): "
+            "one row for each of its columns."
+        )
+    return Guess(loadings, init.column_offset if is_fit else None, flipped)
+
+
+def _as_reported(
+    factors: Factors, seen_rows: Tensor, seen_columns: Tensor, dtype: torch.dtype
+) -> dict[str, Any]:
+    """In the user's dtype, with NaN for each row and column that was never observed."""
+
+    def spread(values: Tensor | None, seen: Tensor) -> Tensor | None:
+        if values is None:
+            return None
+        values = narrow(values, dtype)
+        return values.new_full((len(seen), *values.shape[1:]), math.nan).index_put_((seen,), values)
+
+    return {
+        "scores": spread(factors.scores, seen_rows),
+        "loadings": spread(factors.loadings, seen_columns),
+        "singular_values": narrow(factors.singular_values, dtype),
+        "row_offset": spread(factors.row_offset, seen_rows),
+        "column_offset": spread(factors.column_offset, seen_columns),
+    }

@@ -1,0 +1,154 @@
+"""Rows and columns with too few observations.
+
+One with fewer observations than unknowns can be fitted exactly whatever the rest of the model is,
+so it says nothing about the rest. It is set aside for the fit and filled in afterwards.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mltorch._solvers.bilinear import Layout
+from mltorch._warnings import UnderdeterminedWarning, warn
+from mltorch.noise._survey import Observations
+from mltorch_kernels.cells import Cells, is_observed, row_blocks
+from mltorch_kernels.interface import Basis
+from mltorch_kernels.small import apply
+
+_MOST_NAMED = 10
+
+
+class Core(NamedTuple):
+    """The part of the data that determines the model. Pairs are (rows, columns)."""
+
+    cells: Cells
+    kept: tuple[Tensor, Tensor]
+    set_aside: list[tuple[int, Tensor]]  # (axis, indices), in the order they were dropped
+    n_observed: int
+    dof: int
+
+
+def find_core(observations: Observations, layout: Layout) -> Core:
+    cells = observations.cells
+    views, needed = (cells, cells.transpose()), (layout.per_row, layout.per_column)
+    counts = observations.row_counts.clone(), observations.column_counts.clone()
+    kept = torch.ones_like(counts[0], dtype=torch.bool), torch.ones_like(counts[1], dtype=torch.bool)
+    set_aside: list[tuple[int, Tensor]] = []
+    # Dropping a row takes observations from its columns, which may then fall short in turn.
+    while any((kept[axis] & (counts[axis] < needed[axis])).any() for axis in (0, 1)):
+        for axis in (0, 1):
+            short = (kept[axis] & (counts[axis] < needed[axis])).nonzero()[:, 0]
+            kept[axis][short] = False
+            set_aside.append((axis, short))
+            for seen in _observed(views[axis], short):
+                counts[1 - axis].sub_(seen.sum(0))
+    m, n = int(kept[0].sum()), int(kept[1].sum())
+    n_observed = int(counts[0][kept[0]].sum())
+    dof = n_observed - layout.n_parameters(m, n)
+    if n_observed == 0 or dof < 0:
+        raise ValueError(
+            f"X has too few observed cells ({int(observations.row_counts.sum())} of "
+            f"{cells.values.numel()}) to determine a model of rank {layout.rank}. Lower the rank, "
+            "or check for cells wrongly marked as missing by NaN in X or an infinite sd."
+        )
+    if set_aside:
+        cells = replace(cells, kept_rows=kept[0], kept_columns=kept[1])
+    if not _is_connected(views, kept, counts[0]):
+        warn(
+            "X falls into blocks that share no observed row or column. Nothing ties them together, "
+            "so the components and the values between the blocks are arbitrary. Fit each alone.",
+            UnderdeterminedWarning,
+        )
+    return Core(cells, kept, set_aside, n_observed, dof)
+
+
+def _observed(cells: Cells, rows: Tensor) -> Iterator[Tensor]:
+    for block in row_blocks(len(rows), cells.shape[1], cells.device):
+        yield is_observed(cells.values[rows[block]], cells.sd[rows[block]])
+
+
+def _is_connected(
+    views: tuple[Cells, Cells], kept: tuple[Tensor, Tensor], row_counts: Tensor
+) -> bool:
+    fewest, most = row_counts[kept[0]].aminmax()
+    if fewest + most > kept[1].sum():  # every row then overlaps the fullest
+        return True
+    unreached = kept[0].clone(), kept[1].clone()
+    axis, frontier = 0, (row_counts * kept[0]).argmax()[None]
+    while len(frontier):
+        touched = torch.zeros_like(unreached[1 - axis])
+        for seen in _observed(views[axis], frontier):
+            touched |= seen.any(0)
+            if (touched | ~unreached[1 - axis]).all():
+                return True
+        axis = 1 - axis
+        frontier = (touched & unreached[axis]).nonzero()[:, 0]
+        unreached[axis][frontier] = False
+    return False
+
+
+def fit_short_rows(
+    cells: Cells, rows: Tensor, basis: Basis, usable: Tensor, anchor: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Coefficients and chi² of rows with fewer observations in `usable` columns than unknowns.
+
+    Of the many exact fits this takes the shortest. A row that has other observations too gets the
+    one nearest its `anchor`, since the shortest can leave those impossible to fit.
+    """
+    q = basis.vectors.shape[1]
+    coefficients, chi2 = basis.vectors.new_empty(len(rows), q), basis.vectors.new_empty(len(rows))
+    for block in row_blocks(len(rows), cells.shape[1] + q * q, cells.device):
+        w, x = cells.load(rows[block])
+        origin = torch.zeros_like(coefficients[block])
+        if anchor is not None:
+            origin = anchor[block] * (w[:, ~usable] > 0).any(1, keepdim=True)
+        w, columns = (w * usable).topk(q)
+        design, target = basis.vectors[columns], basis.residual(x, origin).gather(1, columns)
+        scale = ((w > 0) / design.norm(dim=2)).nan_to_num(0, 0, 0)
+        solved = apply(torch.linalg.pinv(design * scale[..., None]), target * scale)
+        coefficients[block] = origin + solved
+        chi2[block] = (w * (target - apply(design, solved)).square()).sum(1)
+    return coefficients, chi2
+
+
+def fill_set_aside(
+    cells: Cells, core: Core, layout: Layout, unknowns: tuple[Tensor, Tensor]
+) -> Tensor:
+    """Complete `unknowns`, each side's as parameters, in place. Returns the chi² this adds."""
+    views, layouts = (cells, cells.transpose()), (layout, layout.transpose())
+    usable = core.kept[0].clone(), core.kept[1].clone()
+    added = unknowns[0].new_zeros(())
+    for axis, indices in reversed(core.set_aside):
+        typical = unknowns[axis][core.kept[axis]]
+        typical = typical[torch.arange(len(indices), device=cells.device) % len(typical)]
+        basis = layouts[axis].basis(unknowns[1 - axis])
+        coefficients, chi2 = fit_short_rows(
+            views[axis], indices, basis, usable[1 - axis], typical.roll(basis.n_pinned, 1)
+        )
+        unknowns[axis][indices] = layouts[axis].swap(coefficients)
+        usable[axis][indices] = True
+        added += chi2.sum()
+    return added
+
+
+def warn_of_short(kind: str, short: Tensor, empty: Tensor, rank: int) -> None:
+    """Name the rows or columns that are `short` of observations, and those that are `empty`."""
+    factor = "scores" if kind == "row" else "loadings"
+    for mask, trouble in (
+        (empty, f"No observation in {{}}: the {factor} there are NaN."),
+        (
+            short & ~empty,
+            f"Too few observations for rank {rank} in {{}}: the {factor} there are one choice among "
+            "many, with infinite uncertainty. The other results are not affected.",
+        ),
+    ):
+        if indices := mask.nonzero()[:, 0].tolist():
+            named = f"{kind}{'s' * (len(indices) > 1)} {', '.join(map(str, indices[:_MOST_NAMED]))}"
+            if len(indices) > _MOST_NAMED:
+                named += f" and {len(indices) - _MOST_NAMED} more"
+            warn(trouble.format(f"{named} (counting from 0)"), UnderdeterminedWarning)

@@ -1,0 +1,73 @@
+"""A fitted MLPCA model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from mltorch._models.mlpca.factors import fitted_values
+from mltorch._models.mlpca.projection import Projection, project
+from mltorch._models.result import Fit
+from mltorch.noise import Independent
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MLPCAFit(Fit):
+    """What `mlpca` returns: ``X ≈ scores @ loadings.T + column_offset + row_offset[:, None]``.
+
+    Attributes
+    ----------
+    scores : (m, p)
+        Orthogonal columns, which have zero mean if there is a column offset.
+    loadings : (n, p)
+        Orthonormal columns, each with its largest entry positive. They have zero mean if there is
+        a row offset.
+    singular_values : (p,)
+        The lengths of the columns of `scores`, largest first.
+    column_offset : (n,) or None
+    row_offset : (m,) or None
+        With both offsets, the grand mean is in `column_offset`.
+    chi2 : ()
+        The sum over observed cells of (residual / sd)².
+    dof : int
+        Observed cells less free parameters.
+    p_value : ()
+        The chance of a chi² at least this large if the rank and sd are right.
+    converged : bool
+        Whether this is a stationary point of chi².
+    n_iter : int
+    history : (n_iter,)
+        chi² after each iteration of the best start.
+    """
+
+    scores: Tensor
+    loadings: Tensor
+    singular_values: Tensor
+    row_offset: Tensor | None
+    column_offset: Tensor | None
+    _known_columns: Tensor  # (n,) bool: those with enough observations
+    _residual_sd: float | None  # the error level, if the fit was given no sd
+    _kernels: str
+
+    def reconstruct(self) -> Tensor:
+        """The fitted values, (m, n), missing cells included."""
+        return fitted_values(self.scores, self.loadings, self.row_offset, self.column_offset)
+
+    def project(self, X: Any, *, sd: Any = None, noise: Independent | None = None) -> Projection:
+        """Maximum-likelihood scores of samples, each with its own errors and gaps.
+
+        Parameters
+        ----------
+        X : (k, n)
+            New samples, or the fitted ones. NaN marks a missing cell.
+        sd, noise
+            Their errors, as in `mlpca`. With neither, the errors are taken to be equal and their
+            level is estimated from residuals: the fit's if it had no sd either, else those of `X`.
+        """
+        return project(self, X, sd, noise)
+
+    def __repr__(self) -> str:
+        shape = len(self.scores), len(self.loadings)
+        return f"MLPCAFit(shape={shape}, rank={self.scores.shape[1]}, {self._quality()})"

@@ -1,0 +1,131 @@
+"""The one loop that runs every solver: starts, stopping, history and progress."""
+
+from __future__ import annotations
+
+import enum
+import math
+import numbers
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import torch
+
+from mltorch._tensors import whole_number
+
+_QUIET_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Options:
+    """The settings that every fit takes."""
+
+    n_starts: int
+    seed: int | None
+    tol: float
+    max_iter: int
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        whole_number(self.n_starts, "n_starts", 1)
+        whole_number(self.max_iter, "max_iter", 1)
+        if self.seed is not None:
+            whole_number(self.seed, "seed", 0)
+        if not (isinstance(self.tol, numbers.Real) and 0 <= self.tol < 1):
+            raise ValueError(f"tol is a fraction of chi², from 0 to below 1, not {self.tol!r}.")
+
+    def generator(self) -> torch.Generator | None:
+        """On the CPU, so that a seed means the same starts on every device."""
+        return None if self.seed is None else torch.Generator("cpu").manual_seed(int(self.seed))
+
+
+class Status(enum.Enum):
+    RUNNING = enum.auto()
+    HAND_OVER = enum.auto()  # the next solver should take it from here
+    CONVERGED = enum.auto()
+    STALLED = enum.auto()  # not stationary, yet no step lowers chi²
+    OUT_OF_STEPS = enum.auto()
+
+
+class Evaluated(Protocol):
+    @property
+    def chi2(self) -> float: ...
+
+
+State = TypeVar("State", bound=Evaluated)
+
+
+class Solver(Protocol[State]):
+    point: State
+
+    def step(self) -> Status:
+        """Replace `point` by one that is no worse, or leave it and say why."""
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[State]):
+    point: State
+    status: Status
+    history: list[float]
+
+
+def minimise(
+    starts: Iterator[State],
+    stages: Sequence[Callable[[State], Solver[State]]],
+    options: Options,
+    chi2_unit: float,
+) -> Outcome[State]:
+    """Take each start through the stages in turn, and return the best end."""
+    outcomes = (
+        _descend(next(starts), stages, options, f"start {index + 1}/{options.n_starts}", chi2_unit)
+        for index in range(options.n_starts)
+    )
+
+    def merit(outcome: Outcome[State]) -> float:
+        # Of two ends that tol cannot tell apart, the converged one is the answer.
+        chi2 = outcome.point.chi2 * (1 + options.tol * (outcome.status is not Status.CONVERGED))
+        return math.inf if math.isnan(chi2) else chi2
+
+    return min(outcomes, key=merit)
+
+
+def _descend(
+    point: State,
+    stages: Sequence[Callable[[State], Solver[State]]],
+    options: Options,
+    label: str,
+    chi2_unit: float,
+) -> Outcome[State]:
+    history = [point.chi2]
+    with _progress(options.progress, label) as report:
+        for stage in stages:
+            solver, status = stage(point), Status.RUNNING
+            while status is Status.RUNNING:
+                if len(history) >= options.max_iter:
+                    return Outcome(point, Status.OUT_OF_STEPS, history)
+                status = solver.step()
+                point = solver.point
+                history.append(point.chi2)
+                report(point.chi2 * chi2_unit)
+            if status is not Status.HAND_OVER:
+                break
+    return Outcome(point, status, history)
+
+
+@contextmanager
+def _progress(wanted: bool | None, label: str) -> Iterator[Callable[[float], None]]:
+    """A bar if wanted. By default, only on a terminal and once the fit has proved long."""
+    if wanted is not None and not wanted:
+        yield lambda chi2: None
+        return
+    from tqdm import tqdm
+
+    delay, disable = (0, False) if wanted else (_QUIET_SECONDS, None)
+    with tqdm(desc=label, initial=1, delay=delay, disable=disable, leave=bool(wanted)) as bar:
+
+        def report(chi2: float) -> None:
+            bar.set_postfix_str(f"chi2={chi2:.10g}", refresh=False)
+            bar.update()
+
+        yield report

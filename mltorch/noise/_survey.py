@@ -1,0 +1,114 @@
+"""One look at every cell before a fit: refuse the bad, count the observed, choose the units."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, NoReturn
+
+import torch
+from torch import Tensor
+
+from mltorch_kernels.cells import Cells, is_observed, row_blocks
+
+
+class Observations(NamedTuple):
+    """Valid cells, and how many of them were observed."""
+
+    cells: Cells
+    row_counts: Tensor  # (m,)
+    column_counts: Tensor  # (n,)
+    sd_spread: float  # the largest sd of an observed cell over the smallest
+
+    def transpose(self) -> Observations:
+        return Observations(
+            self.cells.transpose(), self.column_counts, self.row_counts, self.sd_spread
+        )
+
+    def to_chi2(self, scaled: Tensor) -> Tensor:
+        """A chi² from the kernels, in the user's units."""
+        ratio = self.cells.value_unit / self.cells.sd_unit
+        chi2 = scaled * ratio * ratio
+        if not chi2.isfinite().all():
+            raise ValueError(
+                f"chi² is too large for {chi2.dtype}: X is about {ratio:.0e} times sd. "
+                "Give an sd in the units of X."
+            )
+        return chi2
+
+
+def survey(values: Tensor, sd: Tensor, dtype: torch.dtype) -> Observations:
+    flipped = values.stride(0) < values.stride(1)  # read in the order of memory
+    X, errors = (values.T, sd.T) if flipped else (values, sd)
+    (m, n), device = X.shape, X.device
+    row_counts, column_counts = (torch.full((a,), b, device=device) for a, b in ((m, n), (n, m)))
+    largest, least_sd, most_sd, complete = 0.0, math.inf, 0.0, True
+    for rows in row_blocks(m, n, device):
+        block, block_sd = X[rows], errors[rows]
+        low, high, low_sd, high_sd = _extremes(block, block_sd)
+        if not (math.isfinite(low) and math.isfinite(high) and 0 < low_sd <= high_sd < math.inf):
+            complete = False
+            missing = ~is_observed(block, block_sd)
+            row_counts[rows] -= missing.sum(1, dtype=torch.int32)
+            column_counts -= missing.sum(0, dtype=torch.int32)
+            if missing.all():
+                continue
+            low, high = map(float, block.masked_fill(missing, 0).aminmax())
+            block_sd = block_sd.masked_fill(missing, math.inf)
+            low_sd, high_sd = float(block_sd.min()), float(block_sd.masked_fill_(missing, 0).max())
+            if not low_sd > 0:
+                _refuse(values, sd, lambda _, errors: ~(errors > 0), _BAD_SD)
+            if math.isinf(low) or math.isinf(high):
+                _refuse(values, sd, lambda block, _: block.isinf(), _BAD_VALUE)
+        largest = max(largest, -low, high)
+        least_sd, most_sd = min(least_sd, low_sd), max(most_sd, high_sd)
+    cells = Cells(X, errors, dtype, _unit(largest, dtype), _unit(least_sd, dtype), complete)
+    observations = Observations(cells, row_counts, column_counts, most_sd / least_sd)
+    return observations.transpose() if flipped else observations
+
+
+def _extremes(block: Tensor, sd: Tensor) -> list[float]:
+    """The range of each, NaN if it holds one."""
+    distinct = sd[tuple(slice(None) if step else slice(1) for step in sd.stride())]
+    return [float(end) for each in (block, distinct) for end in each.aminmax()]
+
+
+def _unit(size: float, dtype: torch.dtype) -> float:
+    """A power of two near `size`, so that dividing by it rounds nothing."""
+    if not 0 < size < math.inf:
+        return 1.0
+    return max(math.ldexp(0.5, math.frexp(size)[1]), torch.finfo(dtype).tiny)
+
+
+_BAD_SD = (
+    "sd is zero, negative or NaN in {cells}, first at {position}, where it is {sd}. Give a positive "
+    "sd, or mark the cell as missing with NaN in X or an infinite sd."
+)
+_BAD_VALUE = (
+    "X is infinite in {cells}, first at {position}. Correct the value, or mark the cell as missing "
+    "with NaN."
+)
+
+
+class BadCells(ValueError):
+    """Observed cells that cannot be fitted. `position` is the first one's row and column."""
+
+    position: tuple[int, int]
+
+
+def _refuse(
+    values: Tensor, sd: Tensor, is_bad: Callable[[Tensor, Tensor], Tensor], message: str
+) -> NoReturn:
+    bad = is_bad(values, sd) & is_observed(values, sd)
+    count = int(bad.count_nonzero())
+    row = int(bad.any(1).nonzero()[0])
+    column = int(bad[row].nonzero()[0])
+    error = BadCells(
+        message.format(
+            cells=f"{count} observed cell{'s' * (count > 1)}",
+            position=(row, column),
+            sd=float(sd[row, column]),
+        )
+    )
+    error.position = row, column
+    raise error
