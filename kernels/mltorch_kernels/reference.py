@@ -9,17 +9,18 @@ from torch import Tensor
 
 from mltorch_kernels.cells import Cells
 from mltorch_kernels.interface import Basis, Sweep
-from mltorch_kernels.small import inverse_factor, packed_products, solve, unpack
+from mltorch_kernels.small import REFINE_ABOVE, REFINEMENTS, amplification, inverse_factor, packed_products, solve, unpack
 
 
 def factored_blocks(
     cells: Cells, basis: Basis, numbers_per_cell: int = 1
-) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
-    """`Cells.blocks`, each with the inverse factors of its rows' ``G_i``."""
+) -> Iterator[tuple[slice, Tensor, Tensor, Tensor, Tensor]]:
+    """`Cells.blocks`, each with its rows' ``G_i`` and their inverse factors."""
     products = packed_products(basis.vectors)
     n, q = basis.vectors.shape
     for rows, w, x in cells.blocks(max(numbers_per_cell, q * q // n)):
-        yield rows, w, x, inverse_factor(unpack(w @ products))
+        gram = unpack(w @ products)
+        yield rows, w, x, gram, inverse_factor(gram)
 
 
 def row_equations(cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
@@ -37,8 +38,12 @@ def sweep(cells: Cells, basis: Basis) -> Sweep:
     coefficients, row_chi2 = vectors.new_empty(m, vectors.shape[1]), vectors.new_empty(m)
     gram, descent = vectors.new_zeros(n, r * (r + 1) // 2), vectors.new_zeros(n, r)
     energy = vectors.new_zeros(())
-    for rows, w, x, inverse in factored_blocks(cells, basis):
+    for rows, w, x, row_gram, inverse in factored_blocks(cells, basis):
         solved = solve(inverse, (w * basis.unshift(x)) @ vectors)
+        # Off the CPU, asking whether to refine would cost more than refining.
+        if w.device.type != "cpu" or amplification(row_gram, inverse).max() > REFINE_ABOVE:
+            for _ in range(REFINEMENTS):
+                solved += solve(inverse, basis.residual(x, solved).mul_(w) @ vectors)
         residual = basis.residual(x, solved)
         pull = w * residual
         regressors = basis.regressors(solved)
@@ -53,7 +58,7 @@ def sweep(cells: Cells, basis: Basis) -> Sweep:
 def reduced_gram(cells: Cells, basis: Basis, coefficients: Tensor) -> Tensor:
     (n, q), r = basis.vectors.shape, basis.n_free
     gram = basis.vectors.new_zeros(n, r * (r + 1) // 2)
-    for rows, w, _, inverse in factored_blocks(cells, basis, q):
+    for rows, w, _, _, inverse in factored_blocks(cells, basis, q):
         leverage = w * (inverse @ basis.vectors.T).square_().sum(1)
         reduced = w * (1 - leverage).clamp_(min=0)
         gram.addmm_(reduced.T, packed_products(basis.regressors(coefficients[rows])))
@@ -66,7 +71,7 @@ def curvature(
     vectors, pinned = basis.vectors, basis.n_pinned
     rank = vectors.shape[1] - pinned
     product = torch.zeros_like(direction)
-    for rows, w, x, inverse in factored_blocks(cells, basis):
+    for rows, w, x, _, inverse in factored_blocks(cells, basis):
         regressors = basis.regressors(coefficients[rows])
         change = regressors @ direction.T
         rhs = (w * change) @ vectors

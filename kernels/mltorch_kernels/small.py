@@ -9,6 +9,9 @@ from torch import Tensor
 
 # A Cholesky pivot below this many roundings of its diagonal entry is taken for zero.
 PIVOT_ROUNDINGS = 16
+# A solution that may have lost more than this factor of its accuracy is refined, so many times.
+REFINE_ABOVE = 1e5
+REFINEMENTS = 2
 
 
 def packed_products(factor: Tensor) -> Tensor:
@@ -53,6 +56,11 @@ def inverse_factor(gram: Tensor) -> Tensor:
 def _invert_triangle(factor: Tensor) -> Tensor:
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     return torch.linalg.solve_triangular(factor, identity, upper=False)
+
+
+def amplification(gram: Tensor, inverse: Tensor) -> Tensor:
+    """Roughly how much solving each system magnifies rounding errors."""
+    return (gram * inverse.square()).diagonal(dim1=-2, dim2=-1).amax(-1)
 
 
 def apply(matrices: Tensor, vectors: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ from mltorch._solvers.separable import Point, Separable
 from mltorch_kernels.small import apply, inverse_factor
 
 _PLAIN_SWEEPS = 2
-_WINDOW = 3
-_SLOWEST_FALL = 0.03  # of the gain over a window
+_WINDOW = 2
+_SLOWEST_FALL = 1e-3  # of the gain over a window
 
 
 class Alternating:

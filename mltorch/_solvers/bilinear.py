@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mltorch._solvers.separable import Gauge, Point
+from mltorch._solvers.separable import Gauge, Point, diagonal_blocks
 from mltorch_kernels.cells import Cells
 from mltorch_kernels.interface import Backend, Basis
 from mltorch_kernels.reference import factored_blocks
@@ -77,8 +77,8 @@ class Bilinear:
         chi2, energy = float(sweep.row_chi2.sum()), float(sweep.energy)
         # Each residual is off by a few roundings of its x. They act on chi² like random errors.
         eps = torch.finfo(parameters.dtype).eps
-        rounding = (8 * eps) ** 2 * energy
-        resolution = rounding + math.sqrt(rounding * chi2 / self.n_observed) + 16 * eps * chi2
+        rounding = (2 * eps) ** 2 * energy
+        resolution = rounding + math.sqrt(rounding * chi2 / self.n_observed) + 4 * eps * chi2
         return Point(parameters, sweep.coefficients, chi2, resolution, sweep.descent, sweep.gram)
 
     def normalise(self, parameters: Tensor, near: Point | None = None) -> Tensor:
@@ -88,7 +88,7 @@ class Bilinear:
         orthonormal, triangle = weighted_qr(vectors, self.column_weight)
         loadings = orthonormal[:, pinned:]
         if near is not None:
-            moments = _score_moments(near.gram)
+            moments = _mean_shape(near.gram)
             if shift is not None:
                 mean = (moments[:rank, -1] / moments[-1, -1]).nan_to_num(0, 0, 0)
                 moments = moments[:rank, :rank] - moments[:rank, -1:] * mean
@@ -109,6 +109,10 @@ class Bilinear:
         basis = self.layout.basis(point.parameters)
         return self.backend.reduced_gram(self.cells, basis, point.coefficients)
 
+    def even_metric(self, blocks: Tensor) -> Tensor:
+        size = (_traces(blocks) / self.column_weight).nanmedian()
+        return (size * self.column_weight)[:, None, None] * _mean_shape(blocks)
+
     def curvature(self, point: Point, direction: Tensor, exact: bool) -> Tensor:
         basis = self.layout.basis(point.parameters)
         return self.backend.curvature(self.cells, basis, point.coefficients, direction, exact)
@@ -117,8 +121,8 @@ class Bilinear:
         basis, rank = self.layout.basis(point.parameters), self.layout.rank
         (n, r), q = point.parameters.shape, self.layout.per_row
         matrix = point.gram.new_zeros(n * r, n * r)
-        matrix.view(n, r, n, r).diagonal(dim1=0, dim2=2).copy_(point.gram.permute(1, 2, 0))
-        for rows, w, x, inverse in factored_blocks(self.cells, basis, max(1, q * r // 4)):
+        diagonal_blocks(matrix, n).copy_(point.gram)
+        for rows, w, x, _, inverse in factored_blocks(self.cells, basis, max(1, q * r // 4)):
             # The Schur complement: each row takes away the square of its whitened coupling.
             coefficients = point.coefficients[rows]
             whitened = (inverse @ basis.vectors.T).mul_(w[:, None])
@@ -140,10 +144,13 @@ class Bilinear:
         return (5e7 + m * q * size * (size + 200) + size**3) / (1.5e7 + m * n * (100 + 4 * q * q))
 
 
-def _score_moments(gram: Tensor) -> Tensor:
-    """The regressors' second moments, up to a factor. Each column has one vote."""
-    traces = gram.diagonal(dim1=1, dim2=2).sum(1)
-    return (gram / traces[:, None, None]).nansum(0)
+def _traces(gram: Tensor) -> Tensor:
+    return gram.diagonal(dim1=1, dim2=2).sum(1)
+
+
+def _mean_shape(gram: Tensor) -> Tensor:
+    """The regressors' second moments, scaled to unit trace. Each column has one vote."""
+    return (gram / _traces(gram)[:, None, None]).nanmean(0)
 
 
 def _root(moments: Tensor) -> Tensor:

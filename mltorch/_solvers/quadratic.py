@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mltorch._solvers.separable import Point, Separable
-from mltorch_kernels.small import apply, inverse_factor
+from mltorch._solvers.separable import Point, Separable, diagonal_blocks
+from mltorch_kernels.small import apply, inverse_factor, solve
 
 # A flat valley shows in the gradient only faintly, so before an iterative solve may say that
 # there is nothing to gain, its residual must be this far below what counts as nothing.
 MARGIN = 1e-6
 _FEWEST_PRODUCTS = 4
 _MOST_PRODUCTS = 300
+
+
+class Form(NamedTuple):
+    """Which model to minimise."""
+
+    exact: bool  # the Hessian itself, rather than the Gauss-Newton matrix
+    even: bool  # damp all blocks alike, rather than each by its own curvature
 
 
 class Step(NamedTuple):
@@ -34,40 +42,47 @@ class Downhill(NamedTuple):
 class Quadratic:
     """Works in coordinates where the Gauss-Newton matrix has unit diagonal blocks.
 
-    That is both the preconditioner and the metric of the damping. It solves by conjugate
-    gradients, until forming the matrix proves cheaper; `dense` then stays true.
+    It solves by conjugate gradients until forming the matrix proves cheaper; `dense` then stays
+    true.
     """
 
     def __init__(self, problem: Separable, point: Point, negligible: float, dense: bool) -> None:
         self._problem, self._point, self._negligible = problem, point, negligible
         self.dense = dense or problem.hessian_cost < _FEWEST_PRODUCTS
         rounding = 64 * torch.finfo(point.gram.dtype).eps
-        self._inverse = inverse_factor(problem.reduced_gram(point) + rounding * point.gram)
+        self._blocks = problem.reduced_gram(point) + rounding * point.gram
+        self._inverse = inverse_factor(self._blocks)
+        self._identity = torch.eye(point.gram.shape[1], device=point.gram.device).to(point.gram)
         self._gauge = problem.gauge(point)
         self._descent = self._whiten(point.descent)
         self._matrices: dict[bool, Tensor] = {}
 
-    def solve(self, damping: float, exact: bool) -> Step | float:
+    def solve(self, damping: float, form: Form) -> Step | float:
         """The damped minimum or, if there is none, a damping that is also too small."""
+        penalty = damping * (self._even_metric if form.even else self._identity)
         if not self.dense:
-            found = self._conjugate_gradients(damping, exact)
+            found = self._conjugate_gradients(penalty, form.exact)
             if isinstance(found, Downhill):
-                return found.bend
+                return damping if form.even else max(damping, found.bend)
             if found.is_minimum or math.isinf(self._problem.hessian_cost):
                 return found
             self.dense = True
-        matrix = self._matrix(exact).clone()
-        matrix.diagonal().add_(damping)
+        matrix = self._matrix(form.exact).clone(memory_format=torch.contiguous_format)
+        diagonal_blocks(matrix, len(self._blocks)).add_(penalty)
         factor, failed = torch.linalg.cholesky_ex(matrix)
         if failed:
             return damping
         solution = torch.cholesky_solve(self._descent.reshape(-1, 1), factor)
-        return self._step(solution.view_as(self._descent), damping, True)
+        return self._step(solution.view_as(self._descent), penalty, True)
+
+    @cached_property
+    def _even_metric(self) -> Tensor:
+        return self._inverse @ self._problem.even_metric(self._blocks) @ self._inverse.mT
 
     def downhill(self) -> Downhill | None:
         """A way off a saddle, if one can be found."""
         if not self.dense:
-            found = self._conjugate_gradients(0.0, True)
+            found = self._conjugate_gradients(0 * self._identity, True)
             return found if isinstance(found, Downhill) else None
         values, vectors = torch.linalg.eigh(self._matrix(True))
         return self._downhill(vectors[:, 0].view_as(self._descent), -float(values[0]))
@@ -78,12 +93,12 @@ class Quadratic:
     def _unwhiten(self, move: Tensor) -> Tensor:
         return self._gauge.project(apply(self._inverse.mT, move))
 
-    def _step(self, solution: Tensor, damping: float, is_minimum: bool) -> Step:
-        gain = float((solution * (self._descent + damping * solution)).sum())
+    def _step(self, solution: Tensor, penalty: Tensor, is_minimum: bool) -> Step:
+        gain = _dot(solution, self._descent + apply(penalty, solution))
         return Step(self._unwhiten(solution), gain, is_minimum)
 
     def _downhill(self, direction: Tensor, bend: float) -> Downhill:
-        sign = math.copysign(1, float((direction * self._descent).sum()))
+        sign = math.copysign(1, _dot(direction, self._descent))
         return Downhill(self._unwhiten(sign * direction / direction.norm()), bend)
 
     def _matrix(self, exact: bool) -> Tensor:
@@ -94,23 +109,30 @@ class Quadratic:
             self._matrices[exact] = matrix
         return self._matrices[exact]
 
-    def _conjugate_gradients(self, damping: float, exact: bool) -> Step | Downhill:
-        solution, residual, direction = torch.zeros_like(self._descent), *[self._descent] * 2
-        size, gain = float(residual.square().sum()), 0.0
+    def _conjugate_gradients(self, penalty: Tensor, exact: bool) -> Step | Downhill:
+        preconditioner = inverse_factor(self._identity + penalty)
+        solution, residual = torch.zeros_like(self._descent), self._descent
+        direction = solve(preconditioner, residual)
+        size, gain = _dot(direction, residual), 0.0
         # Solve more closely as the optimum nears, or Newton's quick finish is lost.
-        enough = size * min(1e-2, math.sqrt(size / self._point.chi2))
+        enough = size * min(0.1, (size / self._point.chi2) ** 0.2)
         for _ in range(int(min(self._problem.hessian_cost, _MOST_PRODUCTS))):
             if size <= (enough if gain > self._negligible else MARGIN * self._negligible):
-                return self._step(solution, damping, True)
+                return self._step(solution, penalty, True)
             bent = self._problem.curvature(self._point, self._unwhiten(direction), exact)
-            product = self._whiten(bent) + damping * direction
-            curvature = float((direction * product).sum())
+            bent = self._whiten(bent)
+            product = bent + apply(penalty, direction)
+            curvature = _dot(direction, product)
             if not curvature > 0:
-                bend = damping - curvature / float(direction.square().sum())
-                return self._downhill(direction, bend)
+                return self._downhill(direction, -_dot(direction, bent) / _dot(direction, direction))
             length = size / curvature
             solution, residual = solution + length * direction, residual - length * product
             gain += length * size
-            size, previous = float(residual.square().sum()), size
-            direction = residual + size / previous * direction
-        return self._step(solution, damping, False)
+            steepest = solve(preconditioner, residual)
+            size, previous = _dot(steepest, residual), size
+            direction = steepest + size / previous * direction
+        return self._step(solution, penalty, False)
+
+
+def _dot(first: Tensor, second: Tensor) -> float:
+    return float((first * second).sum())

@@ -45,6 +45,9 @@ class Separable(Protocol):
     def reduced_gram(self, point: Point) -> Tensor:
         """The diagonal blocks of the Gauss-Newton matrix, (n, r, r)."""
 
+    def even_metric(self, blocks: Tensor) -> Tensor:
+        """What `blocks` would be if every cell had been observed with a typical error."""
+
     def curvature(self, point: Point, direction: Tensor, exact: bool) -> Tensor:
         """Half the Hessian, or else the Gauss-Newton matrix, times `direction`."""
 
@@ -54,3 +57,9 @@ class Separable(Protocol):
     @property
     def hessian_cost(self) -> float:
         """How many `curvature` calls take as long as one `hessian`. Infinite if it is too big."""
+
+
+def diagonal_blocks(matrix: Tensor, n: int) -> Tensor:
+    """A view, (n, r, r), of the blocks on the diagonal of an (n r, n r) matrix."""
+    r = len(matrix) // n
+    return matrix.view(n, r, n, r).diagonal(dim1=0, dim2=2).permute(2, 0, 1)

@@ -4,81 +4,93 @@ from __future__ import annotations
 
 import math
 
-from mltorch._solvers.driver import Status
-from mltorch._solvers.quadratic import Quadratic, Step
-from mltorch._solvers.separable import Point, Separable
 from torch import Tensor
 
-_LEAST_DAMPING = 1e-8
-_FIRST_DAMPING = 1e-3
-_MOST_DAMPING = 1e8
-_NEWTON_BELOW = 1e-3
+from mltorch._solvers.driver import Status
+from mltorch._solvers.quadratic import Form, Quadratic, Step
+from mltorch._solvers.separable import Point, Separable
+
+_LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-8, 1e-4, 1e8
+_ROUNDING_SLACK = 100
+
+# With many gaps, bold and evenly damped Gauss-Newton steps find the best minimum far more often
+# than Newton steps do. But they crawl where a component fits noise, and Newton steps do not.
+_EXPLORING = Form(exact=False, even=True)
+_NEWTON = Form(exact=True, even=False)
+_GAUSS_NEWTON = Form(exact=False, even=False)
 
 
 class VariableProjection:
     """Levenberg steps on the parameters, with the linear unknowns eliminated.
 
-    While chi² falls fast it uses Kaufman's Gauss-Newton form, which finds the best minimum more
-    often. Then it uses the true Hessian, since Gauss-Newton crawls where a component fits noise.
-    It has converged when the undamped model promises no gain worth having.
+    It has converged when the undamped quadratic model promises no gain worth having.
     """
 
     def __init__(self, problem: Separable, tol: float, point: Point) -> None:
         self.point = point
         self._problem, self._tol = problem, tol
-        self._damping, self._exact, self._dense = _FIRST_DAMPING, False, False
+        self._damping, self._form, self._dense = _FIRST_DAMPING, _EXPLORING, False
 
     def step(self) -> Status:
-        point = self.point
+        point, negligible = self.point, self.point.negligible(self._tol)
         if not math.isfinite(point.chi2):
             return Status.STALLED
         if point.chi2 <= point.resolution:
             return Status.CONVERGED
-        model = Quadratic(self._problem, point, point.negligible(self._tol), self._dense)
-        status = self._search(model) or self._judge(model)
+        model = Quadratic(self._problem, point, negligible, self._dense)
+        status = Status.RUNNING if self._advance(model, negligible) else self._judge(model)
         self._dense = model.dense
         return status
 
-    def _search(self, model: Quadratic, least_gain: float | None = None) -> Status | None:
-        """Raise the damping until a step lowers chi², or promises nothing."""
-        point = self.point
-        if least_gain is None:
-            least_gain = point.negligible(self._tol)
+    def _advance(self, model: Quadratic, least_gain: float) -> bool:
+        """Raise the damping until a step lowers chi², or promises less than `least_gain`."""
         while self._damping < _MOST_DAMPING:
-            step = model.solve(self._damping, self._exact)
+            step = model.solve(self._damping, self._form)
             if not isinstance(step, Step):
-                self._damping = 3 * max(self._damping, step)
+                self._damping = 2 * step
             elif step.gain <= least_gain:
                 break
             elif gain := self._try(step.move):
-                quality = gain / step.gain
-                change = 0.1 if quality > 0.75 else 0.5 if quality > 0.25 else 2
-                self._damping = max(self._damping * change, _LEAST_DAMPING)
-                self._exact = gain < _NEWTON_BELOW * point.chi2
-                return Status.RUNNING
+                self._adapt(gain / step.gain, gain / (self.point.chi2 + gain))
+                return True
             else:
-                self._damping = max(self._damping * 10, 1e-5)
-        return None
+                self._damping *= 10
+        return False
+
+    def _adapt(self, quality: float, fall: float) -> None:
+        """`quality` is a step's gain over its promise, and `fall` its gain over chi²."""
+        if self._form == _EXPLORING:
+            self._damping /= 10
+            # Gaining more than promised shows that chi² is flatter than Gauss-Newton believes.
+            if fall < (1e-3 if quality > 1.1 else 1e-6):
+                self._form = _NEWTON
+        else:
+            self._damping *= 0.3 if quality > 0.75 else 0.7 if quality > 0.25 else 2
+            self._form = _EXPLORING if fall > 1e-2 else _NEWTON
+        self._damping = max(self._damping, _LEAST_DAMPING)
 
     def _judge(self, model: Quadratic) -> Status:
         """Tell an optimum from a saddle, and from a valley that the damping hid."""
-        negligible = self.point.negligible(self._tol)
-        damping, exact = _LEAST_DAMPING, True
-        step = model.solve(damping, exact)
+        damping, form = _LEAST_DAMPING, _NEWTON
+        step = model.solve(damping, form)
         if not isinstance(step, Step) and self._leave_saddle(model):
             return Status.RUNNING
         while not isinstance(step, Step):
             # The Gauss-Newton matrix can be indefinite only by rounding.
-            damping, exact = damping if exact else 10 * damping, False
+            damping, form = damping if form.exact else 10 * damping, _GAUSS_NEWTON
             if damping > 1:
                 return Status.STALLED
-            step = model.solve(damping, exact)
-        if step.gain <= negligible and step.is_minimum:
+            step = model.solve(damping, form)
+        if step.gain <= self.point.negligible(self._tol) and step.is_minimum:
             if step.gain > self.point.resolution:
                 self._try(step.move)
             return Status.CONVERGED
-        self._damping, self._exact = damping, exact
-        return self._search(model, self.point.resolution) or Status.STALLED
+        self._damping, self._form = damping, form
+        if self._advance(model, self.point.resolution):
+            return Status.RUNNING
+        # The resolution is only an estimate, so a promise not far above it may be rounding too.
+        is_rounding = step.is_minimum and step.gain <= _ROUNDING_SLACK * self.point.resolution
+        return Status.CONVERGED if is_rounding else Status.STALLED
 
     def _leave_saddle(self, model: Quadratic) -> bool:
         downhill, negligible = model.downhill(), self.point.negligible(self._tol)

@@ -11,6 +11,7 @@ from torch import Tensor
 from mltorch_kernels.cells import Cells, row_blocks
 
 _SAMPLE_CELLS = 2**17
+_WORTHLESS = 1e-4
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -51,13 +52,21 @@ def sample_rows(cells: Cells, wanted: int = 0) -> Sample:
     w, x = cells.load(rows)
 
     # Medians, so that a few very noisy or very precise cells set no scale.
-    positive = w.masked_fill(w == 0, math.nan)
+    positive = w.masked_fill(_worthless(w, x, cells.sd_unit / cells.value_unit), math.nan)
     column_weight = _median(positive, 0)
     row_weight = _median(positive / column_weight, 1)
     column_weight = _median(positive.div_(row_weight[:, None]), 0)
     if cells.kept_columns is not None:
         column_weight *= cells.kept_columns
     return Sample(w, x, row_weight, column_weight, is_whole)
+
+
+def _worthless(w: Tensor, x: Tensor, unit: float) -> Tensor:
+    """Cells lost in their noise and far worse than their column's best tenth, however many."""
+    suspect = (w <= _WORTHLESS * w.amax(0)) & (w.sqrt().mul_(x).abs_() <= 3 * unit)
+    if suspect.count_nonzero() > w.numel() // 100:
+        return suspect & (w <= _WORTHLESS * w.topk(-(-len(w) // 10), 0).values[-1])
+    return w == 0
 
 
 def _median(weights: Tensor, dim: int) -> Tensor:

@@ -19,10 +19,11 @@ class Observations(NamedTuple):
     row_counts: Tensor  # (m,)
     column_counts: Tensor  # (n,)
     sd_spread: float  # the largest sd of an observed cell over the smallest
+    flipped: bool = False  # whether this is the transpose of the user's matrix
 
     def transpose(self) -> Observations:
         return Observations(
-            self.cells.transpose(), self.column_counts, self.row_counts, self.sd_spread
+            self.cells.transpose(), self.column_counts, self.row_counts, self.sd_spread, not self.flipped
         )
 
     def to_chi2(self, scaled: Tensor) -> Tensor:
@@ -63,7 +64,7 @@ def survey(values: Tensor, sd: Tensor, dtype: torch.dtype) -> Observations:
         largest = max(largest, -low, high)
         least_sd, most_sd = min(least_sd, low_sd), max(most_sd, high_sd)
     cells = Cells(X, errors, dtype, _unit(largest, dtype), _unit(least_sd, dtype), complete)
-    observations = Observations(cells, row_counts, column_counts, most_sd / least_sd)
+    observations = Observations(cells, row_counts, column_counts, most_sd / least_sd, flipped)
     return observations.transpose() if flipped else observations
 
 
@@ -91,9 +92,14 @@ _BAD_VALUE = (
 
 
 class BadCells(ValueError):
-    """Observed cells that cannot be fitted. `position` is the first one's row and column."""
+    """Observed cells that cannot be fitted. The message has a ``{position}`` for the first."""
 
-    position: tuple[int, int]
+    def __init__(self, message: str, position: tuple[int, ...]) -> None:
+        super().__init__(message, position)
+        self.message, self.position = message, position
+
+    def __str__(self) -> str:
+        return self.message.format(position=self.position)
 
 
 def _refuse(
@@ -103,12 +109,6 @@ def _refuse(
     count = int(bad.count_nonzero())
     row = int(bad.any(1).nonzero()[0])
     column = int(bad[row].nonzero()[0])
-    error = BadCells(
-        message.format(
-            cells=f"{count} observed cell{'s' * (count > 1)}",
-            position=(row, column),
-            sd=float(sd[row, column]),
-        )
-    )
-    error.position = row, column
-    raise error
+    cells = f"{count} observed cell{'s' * (count > 1)}"
+    message = message.format(cells=cells, position="{position}", sd=float(sd[row, column]))
+    raise BadCells(message, (row, column))

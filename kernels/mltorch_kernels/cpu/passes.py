@@ -10,6 +10,7 @@ from typing import NamedTuple
 from mltorch_kernels.cpu import tiles
 from mltorch_kernels.cpu.simd import prefer_wide_vectors
 from mltorch_kernels.cpu.tiles import Array, Source, Window
+from mltorch_kernels.small import REFINEMENTS
 
 ROW_EQUATIONS, SWEEP, REDUCED_GRAM, GAUSS_NEWTON, NEWTON = range(5)
 
@@ -95,9 +96,19 @@ def run(
             continue
 
         # Solve them. Second visit, from cache: add to the columns' sums.
-        tiles.invert_factors(work.gram, work.factor, inverse)
+        needs_refinement = tiles.invert_factors(work.gram, work.factor, inverse)
         if task == SWEEP:
             tiles.solve(inverse, rhs, coefficients)
+            for _ in range(REFINEMENTS * needs_refinement):
+                for k in range(n_tiles):
+                    tiles.product(fitted, coefficients, columns.vectors_t[k], q, no, no)
+                    tiles.copy(work.x[k], change, t, zero, c)
+                    tiles.pull(work.w[k], change, columns.shift[k], fitted, response)
+                    tiles.product(rhs, change, columns.vectors[k], c, no, k > 0)
+                tiles.solve(inverse, rhs, response)
+                for i in range(t):
+                    for a in range(q):
+                        coefficients[i, a] += response[i, a]
             tiles.copy(coefficients, vector, count, zero, q)
             tiles.regressors(coefficients, n_pinned, rank, r, z)
             tiles.pack_products(z, r, work.z_products)

@@ -22,7 +22,7 @@ from mltorch_kernels.cpu.simd import (
     prefetch,
     singles_at,
 )
-from mltorch_kernels.small import PIVOT_ROUNDINGS
+from mltorch_kernels.small import PIVOT_ROUNDINGS, REFINE_ABOVE
 
 Array = np.ndarray[Any, Any]
 PAD = 8
@@ -139,9 +139,13 @@ def load(
 
 
 @helper
-def invert_factors(gram: Array, factor: Array, inverse: Array) -> None:
-    """`small.inverse_factor` of packed matrices. Results are (q, q, rows), to vectorise on rows."""
+def invert_factors(gram: Array, factor: Array, inverse: Array) -> bool:
+    """`small.inverse_factor` of packed matrices, and whether any calls for refinement.
+
+    The factors are (q, q, rows), so that the loops vectorise over rows.
+    """
     order, _, rows = factor.shape
+    needs_refinement = False
     for a in range(order):
         start = a * (a + 1) // 2
         for b in range(a + 1):
@@ -158,10 +162,12 @@ def invert_factors(gram: Array, factor: Array, inverse: Array) -> None:
             pivot = factor[a, a, i]
             if pivot > _PIVOT_FLOOR * gram[i, start + a]:
                 inverse[a, a, i] = 1.0 / np.sqrt(pivot)
+                needs_refinement |= gram[i, start + a] > REFINE_ABOVE * pivot
         for b in range(a):
             for k in range(b, a):
                 for i in range(rows):
                     inverse[a, b, i] -= factor[a, k, i] * inverse[k, b, i] * inverse[a, a, i]
+    return needs_refinement
 
 
 @helper

@@ -88,7 +88,7 @@ def mlpca(
     warn_of_short("row", ~known_rows, ~seen_rows, layout.rank)
     warn_of_short("column", ~known_columns, ~seen_columns, layout.rank)
 
-    kernels = choose(X.numel(), X.device, core.cells.dtype)
+    kernels = choose(X.numel(), X.device, given.cells.dtype)
     outcome = search(core, tall, kernels.backend, first_start, options)
     warn_unless_converged(outcome, f"MLPCA of rank {layout.rank}")
 
@@ -97,7 +97,7 @@ def mlpca(
     history = given.to_chi2(added + added.new_tensor(outcome.history))
     rows, columns = unknowns[::-1] if flipped else unknowns
     factors = canonical(
-        rows[seen_rows], columns[seen_columns], layout, known_rows[seen_rows], core.cells.value_unit
+        rows[seen_rows], columns[seen_columns], layout, known_rows[seen_rows], given.cells.value_unit
     )
     has_errors = sd is not None or noise is not None
     return MLPCAFit(

@@ -26,7 +26,7 @@ _MOST_NAMED = 10
 class Core(NamedTuple):
     """The part of the data that determines the model. Pairs are (rows, columns)."""
 
-    cells: Cells
+    observations: Observations  # with only the kept cells weighted
     kept: tuple[Tensor, Tensor]
     set_aside: list[tuple[int, Tensor]]  # (axis, indices), in the order they were dropped
     n_observed: int
@@ -64,7 +64,7 @@ def find_core(observations: Observations, layout: Layout) -> Core:
             "so the components and the values between the blocks are arbitrary. Fit each alone.",
             UnderdeterminedWarning,
         )
-    return Core(cells, kept, set_aside, n_observed, dof)
+    return Core(observations._replace(cells=cells), kept, set_aside, n_observed, dof)
 
 
 def _observed(cells: Cells, rows: Tensor) -> Iterator[Tensor]:

@@ -17,6 +17,7 @@ from mltorch._solvers.bilinear import Layout, weighted_qr
 from mltorch._tensors import as_matrix, narrow
 from mltorch.noise._independent import Independent, resolve
 from mltorch.noise._profile import sample_rows
+from mltorch.noise._reach import refuse_overwhelming
 from mltorch_kernels.cells import is_observed
 from mltorch_kernels.choice import choose
 from mltorch_kernels.interface import Basis
@@ -104,7 +105,9 @@ def project(fit: MLPCAFit, X: Any, sd: Any, noise: Independent | None) -> Projec
         shift = column_offset.to(cells.dtype) / cells.value_unit
         parameters = torch.column_stack((parameters, shift))
     given = layout.basis(parameters.masked_fill(~known[:, None], 0))
-    vectors, triangle = weighted_qr(given.vectors, sample_rows(cells).column_weight)
+    sample = sample_rows(cells)
+    refuse_overwhelming(observations._replace(cells=cells), sample, layout.per_row)
+    vectors, triangle = weighted_qr(given.vectors, sample.column_weight)
     basis = Basis(vectors, given.shift, given.n_pinned)
     backend = choose(X.numel(), X.device, cells.dtype).backend
     sweep = backend.sweep(cells, basis)

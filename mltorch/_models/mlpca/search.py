@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
@@ -10,18 +9,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mltorch._models.mlpca import starts
 from mltorch._models.mlpca.closed_form import LONGEST_SHORT_SIDE, closed_form
 from mltorch._models.mlpca.gaps import Core
+from mltorch._models.mlpca.starts import Starts
 from mltorch._solvers.alternating import Alternating
 from mltorch._solvers.bilinear import Bilinear, Layout
 from mltorch._solvers.driver import Options, Outcome, Status, minimise
 from mltorch._solvers.separable import Point
 from mltorch._solvers.variable_projection import VariableProjection
 from mltorch.noise._profile import is_separable, sample_rows
+from mltorch.noise._reach import refuse_overwhelming
 from mltorch_kernels.interface import Backend
 
 _SAMPLED_PER_UNKNOWN = 30
+_EXACT, _NEARLY_EXACT = 1e3, 1e8  # chi², in units of its own rounding error
 
 
 class Guess(NamedTuple):
@@ -36,7 +37,8 @@ def search(
     core: Core, layout: Layout, backend: Backend, init: str | Guess, options: Options
 ) -> Outcome[Point]:
     """Minimise chi² over the columns' unknowns. The columns should be the shorter side."""
-    cells, (m, n) = core.cells, core.cells.shape
+    cells = core.observations.cells
+    m, n = cells.shape
     if n <= LONGEST_SHORT_SIDE and is_separable(cells):
         parameters, column_weight = closed_form(cells, layout)
         problem = Bilinear(cells, backend, layout, column_weight, core.n_observed)
@@ -46,28 +48,39 @@ def search(
     # Enough rows for every column to be seen many times, but few beside the data.
     wanted = _SAMPLED_PER_UNKNOWN * layout.per_column * m * n // core.n_observed
     sample = sample_rows(cells, max(min(wanted, m // 8), 4 * layout.per_column))
+    refuse_overwhelming(core.observations, sample, layout.per_row)
     problem = Bilinear(cells, backend, layout, sample.column_weight, core.n_observed)
-    first = starts.robust_svd(sample, layout)
+    starts = Starts(sample, layout, backend, options.generator())
     del sample
     ratio = cells.value_unit / cells.sd_unit
-    return minimise(
-        _starts(problem, first, init, options.generator()),
+    outcome = minimise(
+        (problem.evaluate(problem.normalise(each)) for each in _in_turn(problem, starts, init)),
         [partial(stage, problem, options.tol) for stage in (Alternating, VariableProjection)],
         options,
         ratio * ratio,
     )
 
+    # If noise-free data have a lower rank, a spare component is free to fill the gaps with
+    # anything, and has no optimum to converge to. It should be zero.
+    point = outcome.point
+    is_doubtful = not cells.complete or outcome.status is Status.STALLED
+    if is_doubtful and layout.rank > 1 and point.chi2 <= _NEARLY_EXACT * point.resolution:
+        lower = search(core, layout._replace(rank=layout.rank - 1), backend, "svd", options)
+        if lower.status is Status.CONVERGED and lower.point.chi2 <= _EXACT * point.resolution:
+            vectors, shift = lower.point.parameters.tensor_split([layout.rank - 1], 1)
+            padded = torch.cat((vectors, starts.unsettled()[:, :1], shift), 1)
+            point = problem.evaluate(problem.normalise(padded))
+            return Outcome(point, Status.CONVERGED, [*lower.history[:-1], point.chi2])
+    return outcome
 
-def _starts(
-    problem: Bilinear, first: Tensor, init: str | Guess, generator: torch.Generator | None
-) -> Iterator[Point]:
-    at_random = partial(starts.at_random, first, problem.column_weight, problem.layout.rank)
+
+def _in_turn(problem: Bilinear, starts: Starts, init: str | Guess) -> Iterator[Tensor]:
     if isinstance(init, Guess):
-        chosen = [_follow(problem, init, at_random(generator))]
-    else:
-        chosen = [first] if init == "svd" else []
-    for parameters in itertools.chain(chosen, map(at_random, itertools.repeat(generator))):
-        yield problem.evaluate(problem.normalise(parameters))
+        yield _follow(problem, init, starts.unsettled())
+    elif init == "svd":
+        yield starts.svd()
+    while True:
+        yield starts.random()
 
 
 def _follow(problem: Bilinear, guess: Guess, drawn: Tensor) -> Tensor:

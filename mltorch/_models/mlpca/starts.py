@@ -1,73 +1,105 @@
-"""Where the iteration begins."""
+"""Where the iteration begins.
+
+A start is made on a sample of the rows, with every weight capped at its typical value. Without
+the cap, a few very precise cells pin a rough model in place and so make false minima.
+"""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
 
-from mltorch._solvers.bilinear import Layout
+from mltorch._solvers.bilinear import Bilinear, Layout
 from mltorch.noise._profile import Sample
+from mltorch_kernels.cells import Cells
+from mltorch_kernels.interface import Backend
+from mltorch_kernels.small import inverse_factor, solve
 
 _SPARE_VECTORS = 5
-_REFILLS = 3
-_LAST_REFILLS = 5
+_SETTLING_SWEEPS = 4
+_SETTLING_DAMPING = 0.01
 
 
-def random_normal(like: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
-    return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
+class Starts:
+    """Makes starting parameters. It works on the sample scaled so a typical cell has unit weight."""
 
+    def __init__(
+        self, sample: Sample, layout: Layout, backend: Backend, generator: torch.Generator | None
+    ) -> None:
+        self._layout, self._generator = layout, generator
+        self._row_scale, self._column_scale = sample.row_weight.sqrt(), sample.column_weight.sqrt()
+        typical = torch.outer(sample.row_weight, sample.column_weight)
+        capped = torch.minimum(sample.w, typical)
+        self._trust = (capped / typical).nan_to_num_(0)
+        self._data = typical.sqrt_().mul_(sample.x)
+        cells = Cells(sample.x, capped.rsqrt_(), sample.x.dtype)
+        self._capped = Bilinear(cells, backend, layout, sample.column_weight, capped.numel())
+        self._is_whole = sample.is_whole
+        votes = self._trust * self._row_scale[:, None]
+        total = self._row_scale @ votes
+        self._means = (votes.mul_(self._data).sum(0) / total).nan_to_num_(0, 0, 0)
 
-def robust_svd(sample: Sample, layout: Layout) -> Tensor:
-    """Parameters from a truncated SVD that very noisy and missing cells cannot lead astray.
+    def svd(self) -> Tensor:
+        """From a truncated SVD that very noisy and missing cells cannot lead astray.
 
-    The sample is scaled so that a typical cell has unit weight. A cell with less is moved towards
-    the current model, all the way if it is missing, and the rank is raised in steps so that weak
-    components are sought only once the gaps hold sensible values.
-    """
-    row_scale, column_scale = sample.row_weight.sqrt(), sample.column_weight.sqrt()
-    scale = row_scale[:, None] * column_scale
-    trust = (sample.w / scale / scale).nan_to_num_(0).clamp_(max=1)
-    data = scale.mul_(sample.x)
-    row_ones, column_ones = row_scale / row_scale.norm(), column_scale / column_scale.norm()
-    generator = torch.Generator("cpu").manual_seed(0)
-    n_vectors = min(layout.rank + _SPARE_VECTORS, *data.shape)
-    vectors = random_normal(data, (data.shape[1], n_vectors), generator)
+        A cell of less than typical weight is moved towards the current model, all the way if it
+        is missing. The rank rises in steps, so that weak components are sought only once the gaps
+        hold sensible values.
+        """
+        layout, data, means = self._layout, self._data, self._means
+        row_ones = self._row_scale / self._row_scale.norm()
+        column_ones = self._column_scale / self._column_scale.norm()
+        fixed = torch.Generator("cpu").manual_seed(0)
+        vectors = self._normal(min(layout.rank + _SPARE_VECTORS, *data.shape), fixed)
+        model = torch.outer(self._row_scale, means)  # zero would make an offset look like structure
+        rest = torch.empty_like(model)
+        for rank in self._ranks():
+            torch.lerp(model, data, self._trust, out=rest)
+            model.zero_()
+            if layout.column_offset:
+                means = row_ones @ rest / self._row_scale.norm()
+                rest -= model.addr_(self._row_scale, means)
+            if layout.row_offset:
+                levels = rest @ column_ones
+                model.addr_(levels, column_ones)
+                rest.addr_(levels, column_ones, alpha=-1)
+            left = torch.linalg.qr(rest @ vectors).Q
+            vectors, values, turn = torch.linalg.svd(rest.T @ left, full_matrices=False)
+            model.addmm_(left @ turn[:rank].T * values[:rank], vectors[:, :rank].T)
+        parameters = self._settle(self._unscale(vectors[:, : layout.rank], means))
+        if not self._is_whole:  # a component that the sample missed could make this an exact saddle
+            parameters += 1e-6 * self._unscale(self._normal(layout.rank, fixed), 0 * means)
+        return parameters
 
-    # The first model is each column's mean. Zero would make a large offset look like structure.
-    votes = trust * row_ones[:, None]
-    means = ((votes * data).sum(0) / (row_ones @ votes)).nan_to_num_(0, 0, 0)
-    model = torch.outer(row_ones, means)
-    for rank in _schedule(layout.rank):
-        rest = model.lerp(data, trust)
-        model.zero_()
-        if layout.column_offset:
-            means = row_ones @ rest
-            model.addr_(row_ones, means)
-            rest -= model
-        if layout.row_offset:
-            levels = rest @ column_ones
-            model.addr_(levels, column_ones)
-            rest.addr_(levels, column_ones, alpha=-1)
-        left = torch.linalg.qr(rest @ vectors).Q
-        vectors, values, turn = torch.linalg.svd(rest.T @ left, full_matrices=False)
-        model.addmm_(left @ turn[:rank].T * values[:rank], vectors[:, :rank].T)
+    def random(self) -> Tensor:
+        return self._settle(self.unsettled())
 
-    vectors = vectors[:, : layout.rank]
-    if not sample.is_whole:  # a component that the sample missed could leave this an exact saddle
-        vectors = vectors + 1e-6 * random_normal(data, vectors.shape, generator)
-    if layout.column_offset:
-        vectors = torch.column_stack((vectors, means / row_scale.norm()))
-    return (vectors / column_scale[:, None]).nan_to_num_(0, 0, 0)
+    def unsettled(self) -> Tensor:
+        """Random vectors, each column's on its own scale."""
+        return self._unscale(self._normal(self._layout.rank, self._generator), self._means)
 
+    def _ranks(self) -> list[int]:
+        """The rank of each refill. The less the cells are trusted, the more refills it takes."""
+        rank, slowness = self._layout.rank, 1 / max(float(self._trust.mean()), 0.2)
+        doubling = [2**k for k in range((rank - 1).bit_length())]
+        return sorted(doubling * round(2 * slowness)) + [rank] * round(3 * slowness)
 
-def _schedule(rank: int) -> list[int]:
-    doubling = [2**k for k in range((rank - 1).bit_length())]
-    return sorted(doubling * _REFILLS) + [rank] * _LAST_REFILLS
+    def _normal(self, count: int, generator: torch.Generator | None) -> Tensor:
+        data = self._data
+        drawn = torch.randn(data.shape[1], count, generator=generator, dtype=data.dtype, device="cpu")
+        return drawn.to(data.device)
 
+    def _unscale(self, vectors: Tensor, means: Tensor) -> Tensor:
+        scaled = torch.column_stack((vectors, means)) if self._layout.column_offset else vectors
+        return (scaled / self._column_scale[:, None]).nan_to_num_(0, 0, 0)
 
-def at_random(
-    first: Tensor, column_weight: Tensor, rank: int, generator: torch.Generator | None
-) -> Tensor:
-    """Random vectors on each column's own scale, and the offset of `first`."""
-    drawn = random_normal(first, (len(first), rank), generator) * column_weight[:, None].rsqrt()
-    return torch.cat((drawn.nan_to_num_(0, 0, 0), first[:, rank:]), 1)
+    def _settle(self, parameters: Tensor) -> Tensor:
+        """A few sweeps, damped for the sake of columns that the sample barely shows."""
+        problem = self._capped
+        parameters = problem.normalise(parameters)
+        for _ in range(_SETTLING_SWEEPS):
+            point = problem.evaluate(parameters)
+            gram = point.gram + _SETTLING_DAMPING * problem.even_metric(point.gram)
+            step = solve(inverse_factor(gram), point.descent).nan_to_num_(0, 0, 0)
+            parameters = problem.normalise(parameters + step, point)
+        return parameters

@@ -1,0 +1,91 @@
+"""Presenting torch functions and results to NumPy users."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mltorch._models.result import Result
+from mltorch._tensors import as_tensor
+
+
+class ArrayResult:
+    """A result whose tensors are read as arrays."""
+
+    def __init__(self, result: Result, device: torch.device) -> None:
+        self._result, self._device = result, device
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        value = getattr(self._result, name)
+        if not callable(value):
+            return _to_arrays(value, self._device)
+
+        @functools.wraps(value)
+        def method(*args: Any, **kwargs: Any) -> Any:
+            return _call(value, args, kwargs, self._device)
+
+        return method
+
+    def __dir__(self) -> list[str]:
+        return [name for name in dir(self._result) if not name.startswith("_")]
+
+    def __repr__(self) -> str:
+        return repr(self._result)
+
+
+def for_arrays(function: Callable[..., Result]) -> Callable[..., Any]:
+    """`function` as `mltorch.numpy` offers it."""
+
+    @functools.wraps(function)
+    def adapted(*args: Any, device: str | torch.device = "cpu", **kwargs: Any) -> Any:
+        return _call(function, args, kwargs, _checked_device(device))
+
+    signature = inspect.signature(function)
+    device = inspect.Parameter("device", inspect.Parameter.KEYWORD_ONLY, default="cpu")
+    parameters = sorted([*signature.parameters.values(), device], key=lambda each: each.kind)
+    vars(adapted)["__signature__"] = inspect.Signature(parameters)
+    adapted.__module__ = "mltorch.numpy"  # where pickle will look for it
+    return adapted
+
+
+def _checked_device(name: str | torch.device) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (AssertionError, ImportError, RuntimeError) as error:
+        reason = str(error).partition("\n")[0]
+        raise ValueError(f'device={name!r} cannot be used ({reason}). Try device="cpu".') from None
+
+
+def _call(
+    function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], device: torch.device
+) -> Any:
+    """Results follow the device of X, so that is the one argument to move."""
+    call = inspect.signature(function).bind(
+        *map(_unwrap, args), **{name: _unwrap(value) for name, value in kwargs.items()}
+    )
+    if "X" in call.arguments:
+        call.arguments["X"] = as_tensor(call.arguments["X"], "X").to(device)
+    return _to_arrays(function(*call.args, **call.kwargs), device)
+
+
+def _unwrap(value: Any) -> Any:
+    return value._result if isinstance(value, ArrayResult) else value
+
+
+def _to_arrays(value: Any, device: torch.device) -> Any:
+    if isinstance(value, Tensor):
+        return value.item() if value.ndim == 0 else value.cpu().numpy()
+    if isinstance(value, Result):
+        return ArrayResult(value, device)
+    if isinstance(value, tuple):
+        return tuple(_to_arrays(each, device) for each in value)
+    if isinstance(value, dict):
+        return {key: _to_arrays(each, device) for key, each in value.items()}
+    return value
