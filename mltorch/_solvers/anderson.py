@@ -16,9 +16,6 @@ class Anderson:
     def __init__(self, memory: int = 6) -> None:
         self._past: deque[tuple[Tensor, Tensor]] = deque(maxlen=memory)
 
-    def forget(self) -> None:
-        self._past.clear()
-
     def mix(self, image: Tensor, residual: Tensor) -> Tensor:
         """The next iterate, given the plain one and a residual that is zero at the solution."""
         residual, mixed = residual.flatten(), image

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mltorch_kernels.cells import Cells, row_blocks
 
-_SAMPLE_CELLS = 2**17
+_SAMPLE_CELLS = 2**16
 _WORTHLESS = 1e-4
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
