@@ -64,7 +64,10 @@ def _checked_device(name: str | torch.device) -> torch.device:
 
 
 def _call(
-    function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], device: torch.device
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    device: torch.device,
 ) -> Any:
     """Results follow the device of X, so that is the one argument to move."""
     call = inspect.signature(function).bind(

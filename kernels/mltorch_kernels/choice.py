@@ -40,7 +40,7 @@ def choose(n_cells: int, device: torch.device, dtype: torch.dtype = torch.float6
         return _numba(f"{VARIABLE} asks for it")
     if forced != "auto":
         raise ValueError(
-            f"{VARIABLE}={forced} names no back end of this version. Use torch or numba, or unset it."
+            f"{VARIABLE}={forced} is not a back end of this version. Use torch or numba."
         )
     if not suits_numba:
         return _reference(f"the Numba kernel does not run on {device.type}")

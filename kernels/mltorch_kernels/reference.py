@@ -9,7 +9,15 @@ from torch import Tensor
 
 from mltorch_kernels.cells import Cells
 from mltorch_kernels.interface import Basis, Sweep
-from mltorch_kernels.small import REFINE_ABOVE, REFINEMENTS, amplification, inverse_factor, packed_products, solve, unpack
+from mltorch_kernels.small import (
+    REFINE_ABOVE,
+    REFINEMENTS,
+    amplification,
+    inverse_factor,
+    packed_products,
+    solve,
+    unpack,
+)
 
 
 def factored_blocks(

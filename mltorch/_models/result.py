@@ -50,8 +50,8 @@ def warn_unless_converged(outcome: Outcome[Any], model: str) -> None:
         )
     elif outcome.status is Status.STALLED:
         warn(
-            f"{model} did not converge: rounding errors hide the way down. Either sd spans too many "
-            "orders of magnitude (raise the smallest to a millionth of their neighbours), or a "
+            f"{model} did not converge: rounding errors hide the way down. Either sd spans too "
+            "wide a range (raise the smallest to a hundred-thousandth of their neighbours), or a "
             "component is running off to infinity in the gaps (try more starts or a lower rank).",
             ConvergenceWarning,
         )

@@ -47,7 +47,9 @@ class Layout(NamedTuple):
         vectors = parameters[:, : self.rank]
         if self.row_offset:
             vectors = torch.nn.functional.pad(vectors, (1, 0), value=1.0)
-        return Basis(vectors, parameters[:, -1] if self.column_offset else None, int(self.row_offset))
+        return Basis(
+            vectors, parameters[:, -1] if self.column_offset else None, int(self.row_offset)
+        )
 
     def swap(self, coefficients: Tensor) -> Tensor:
         """The rows' unknowns as parameters of the transposed layout."""
@@ -82,7 +84,7 @@ class Bilinear:
         return Point(parameters, sweep.coefficients, chi2, resolution, sweep.descent, sweep.gram)
 
     def normalise(self, parameters: Tensor, near: Point | None = None) -> Tensor:
-        """Orthonormal vectors. If a near point shows the scores, centred on their principal axes."""
+        """Orthonormal vectors and, given a near point, centred scores on their principal axes."""
         layout, rank = self.layout, self.layout.rank
         vectors, shift, pinned = layout.basis(parameters)
         orthonormal, triangle = weighted_qr(vectors, self.column_weight)

@@ -128,7 +128,9 @@ class Quadratic:
             product = bent + apply(penalty, direction)
             curvature = _dot(direction, product)
             if not curvature > 0:
-                return self._downhill(direction, -_dot(direction, bent) / _dot(direction, direction))
+                return self._downhill(
+                    direction, -_dot(direction, bent) / _dot(direction, direction)
+                )
             length = size / curvature
             solution, residual = solution + length * direction, residual - length * product
             gain += length * size

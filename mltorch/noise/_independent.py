@@ -37,7 +37,7 @@ class Independent:
             m, n = X.shape
             raise ValueError(
                 f"sd has shape {tuple(self.sd.shape)}, which does not broadcast to X's {(m, n)}. "
-                f"Give one sd a cell {(m, n)}, one a column {(n,)}, one a row {(m, 1)}, or a number."
+                f"Give one sd a cell {(m, n)}, a column {(n,)} or a row {(m, 1)}, or one number."
             ) from None
         dtype = working_dtype(X.device)
         X, sd = (each if each.dtype == torch.float32 else each.to(dtype) for each in (X, self.sd))

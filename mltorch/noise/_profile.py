@@ -24,7 +24,7 @@ def is_separable(cells: Cells) -> bool:
     columns = sd[0] / sd[0, 0]
     return all(
         ((sd[rows] / sd[rows, :1] / columns - 1).abs() <= slack).all()
-        for rows in (slice(1, 2), *row_blocks(*cells.shape, cells.device))
+        for rows in (slice(1, 2), *row_blocks(len(sd), len(columns), cells.device))
     )
 
 

@@ -23,7 +23,11 @@ class Observations(NamedTuple):
 
     def transpose(self) -> Observations:
         return Observations(
-            self.cells.transpose(), self.column_counts, self.row_counts, self.sd_spread, not self.flipped
+            self.cells.transpose(),
+            self.column_counts,
+            self.row_counts,
+            self.sd_spread,
+            not self.flipped,
         )
 
     def to_chi2(self, scaled: Tensor) -> Tensor:
@@ -82,8 +86,8 @@ def _unit(size: float, dtype: torch.dtype) -> float:
 
 
 _BAD_SD = (
-    "sd is zero, negative or NaN in {cells}, first at {position}, where it is {sd}. Give a positive "
-    "sd, or mark the cell as missing with NaN in X or an infinite sd."
+    "sd is zero, negative or NaN in {cells}, first at {position}, where it is {sd}. Give a "
+    "positive sd, or mark the cell as missing with NaN in X or an infinite sd."
 )
 _BAD_VALUE = (
     "X is infinite in {cells}, first at {position}. Correct the value, or mark the cell as missing "

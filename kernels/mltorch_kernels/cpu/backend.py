@@ -6,7 +6,7 @@ It computes in float64 whatever the data's dtype.
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from mltorch_kernels.cpu import compiled, passes, threads
 from mltorch_kernels.cpu.tiles import PAD, Array, Source, Strided
 from mltorch_kernels.interface import Basis, Sweep
 
-_TILE_WIDTH = 1024
+_TILE_WIDTH = 512
 _TILE_CELLS = 2**13
 _UNUSED = np.empty((0, 0, 0))
 _CELLS_PER_THREAD = 2**16  # less than this is done before another thread has woken
@@ -103,13 +103,15 @@ def _columns(basis: Basis, direction: Tensor | None) -> passes.Columns:
 def _work(columns: passes.Columns) -> passes.Work:
     q, r, (k, c) = columns.q, columns.r, columns.shift.shape
     # A band must be tall enough to repay reading the columns' products and sums once.
-    t = _padded(max(min(_TILE_CELLS // c, 64), min(_packed(q) // 2, 48)))
+    t = _padded(max(min(_TILE_CELLS // c, 64), min(_packed(q) // 2, 48), 16))
     return passes.Work(
-        *_zeros(2, k, t, c),
+        _zeros(k, t, c),
+        _zeros(k, t, c),
         _zeros(3, t, c),
         _zeros(3 + q, t, _padded(q)),
         _zeros(2, t, _padded(r)),
-        *_zeros(2, q, q, t),
+        _zeros(q, q, t),
+        _zeros(q, q, t),
         _zeros(t, _padded(_packed(q))),
         _zeros(t, _padded(_packed(r))),
         _zeros(k, c, _padded(_packed(r))),
@@ -145,7 +147,8 @@ def _run(
         return np.array(energy), work.column_gram, work.column_vector
 
     # The sums stay in NumPy: a threaded torch operation leaves its workers spinning on our cores.
-    energy, packed, total = map(sum, zip(*threads.run_parts(run_part, n_parts), strict=True))
+    parts = zip(*threads.run_parts(run_part, n_parts), strict=True)
+    energy, packed, total = (reduce(np.add, each) for each in parts)
     gram = np.take(packed, _triangle(r)[2], axis=2).reshape(-1, r, r)[:n]
     total = total[..., :r].reshape(-1, r)[:n].copy()
     return _Sums(*(torch.from_numpy(np.asarray(each)) for each in (energy, gram, total)))

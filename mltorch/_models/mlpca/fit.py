@@ -97,7 +97,11 @@ def mlpca(
     history = given.to_chi2(added + added.new_tensor(outcome.history))
     rows, columns = unknowns[::-1] if flipped else unknowns
     factors = canonical(
-        rows[seen_rows], columns[seen_columns], layout, known_rows[seen_rows], given.cells.value_unit
+        rows[seen_rows],
+        columns[seen_columns],
+        layout,
+        known_rows[seen_rows],
+        given.cells.value_unit,
     )
     has_errors = sd is not None or noise is not None
     return MLPCAFit(

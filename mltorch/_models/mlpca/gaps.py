@@ -37,7 +37,10 @@ def find_core(observations: Observations, layout: Layout) -> Core:
     cells = observations.cells
     views, needed = (cells, cells.transpose()), (layout.per_row, layout.per_column)
     counts = observations.row_counts.clone(), observations.column_counts.clone()
-    kept = torch.ones_like(counts[0], dtype=torch.bool), torch.ones_like(counts[1], dtype=torch.bool)
+    kept = (
+        torch.ones_like(counts[0], dtype=torch.bool),
+        torch.ones_like(counts[1], dtype=torch.bool),
+    )
     set_aside: list[tuple[int, Tensor]] = []
     # Dropping a row takes observations from its columns, which may then fall short in turn.
     while any((kept[axis] & (counts[axis] < needed[axis])).any() for axis in (0, 1)):
@@ -143,8 +146,8 @@ def warn_of_short(kind: str, short: Tensor, empty: Tensor, rank: int) -> None:
         (empty, f"No observation in {{}}: the {factor} there are NaN."),
         (
             short & ~empty,
-            f"Too few observations for rank {rank} in {{}}: the {factor} there are one choice among "
-            "many, with infinite uncertainty. The other results are not affected.",
+            f"Too few observations for rank {rank} in {{}}: the {factor} there are one choice "
+            "among many, with infinite uncertainty. The other results are not affected.",
         ),
     ):
         if indices := mask.nonzero()[:, 0].tolist():

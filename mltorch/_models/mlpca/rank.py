@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -86,7 +86,7 @@ def select_rank(
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, like 0.01, not {alpha!r}.")
 
-    fit_at = partial(mlpca, X, offset=offset, **options)
+    fit_at: Callable[..., MLPCAFit] = partial(mlpca, X, offset=offset, **options)
     fits: dict[int, MLPCAFit] = {}
     lower = None
     for rank in ascending:
@@ -97,7 +97,7 @@ def select_rank(
     selected = next((rank for rank, fit in fits.items() if fit.dof and fit.p_value >= alpha), None)
     if selected is None:
         warn(
-            f"Every rank in {ascending} is rejected at alpha={alpha}. Either the rank is higher, or "
-            "sd is too small. Look for the rank at which chi² stops falling steeply."
+            f"Every rank in {ascending} is rejected at alpha={alpha}. Either the rank is higher, "
+            "or sd is too small. Look for the rank at which chi² stops falling steeply."
         )
     return RankSelection(selected, fits)

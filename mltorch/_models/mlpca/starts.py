@@ -21,7 +21,7 @@ _SETTLING_DAMPING = 0.01
 
 
 class Starts:
-    """Makes starting parameters. It works on the sample scaled so a typical cell has unit weight."""
+    """Makes starting parameters, from the sample scaled so that typical weights are one."""
 
     def __init__(
         self, sample: Sample, layout: Layout, backend: Backend, generator: torch.Generator | None
@@ -86,7 +86,9 @@ class Starts:
 
     def _normal(self, count: int, generator: torch.Generator | None) -> Tensor:
         data = self._data
-        drawn = torch.randn(data.shape[1], count, generator=generator, dtype=data.dtype, device="cpu")
+        drawn = torch.randn(
+            data.shape[1], count, generator=generator, dtype=data.dtype, device="cpu"
+        )
         return drawn.to(data.device)
 
     def _unscale(self, vectors: Tensor, means: Tensor) -> Tensor:

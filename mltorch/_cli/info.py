@@ -1,0 +1,25 @@
+"""``mltorch info``."""
+
+from __future__ import annotations
+
+import argparse
+
+import torch
+
+from mltorch import __version__
+from mltorch_kernels.choice import COMPILE_FROM, LOAD_FROM, choose
+
+
+def run(arguments: argparse.Namespace) -> None:
+    print(f"mltorch {__version__}, torch {torch.__version__}, {torch.get_num_threads()} threads")
+    cases = {
+        f"CPU, {LOAD_FROM} cells or more": (COMPILE_FROM, "cpu"),
+        "CPU, fewer cells": (LOAD_FROM - 1, "cpu"),
+    }
+    for case, (n_cells, device) in cases.items():
+        choice = choose(n_cells, torch.device(device))
+        print(f"{case}: {choice.name} kernels, because {choice.reason}", flush=True)
+    if torch.cuda.is_available():
+        print("CUDA: torch kernels, which have not been tested on a GPU")
+    else:
+        print("CUDA: not available")
