@@ -41,3 +41,11 @@ def thesis_set(number, rng):
     if number <= 3:
         return random_errors(rng, *[(10, 20), (20, 20), (20, 100)][number - 1])
     return spectra(rng, offsets=number == 5)
+
+
+def noisy(rng, m=30, n=12, rank=2, missing=0.0):
+    """X and sd, with sd spread over about two orders of magnitude and some cells NaN."""
+    sd = 0.01 * np.exp(rng.normal(size=(m, n)))
+    X = rng.random((m, rank)) @ rng.random((rank, n)) + sd * rng.normal(size=(m, n))
+    X[rng.random((m, n)) < missing] = np.nan
+    return X, sd

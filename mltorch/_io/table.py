@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mltorch._io.grid import Grid, read_grid
+from mltorch._warnings import warn
 
 Array = np.ndarray[Any, Any]
 _MISSING = {"", "na", "nan", "n/a", "#n/a"}
+_SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _ID_NAME = re.compile(
@@ -52,6 +54,8 @@ def read_table(
         header = _has_header(grid)
     if labels is None:
         labels = _has_labels(grid, header)
+    if labels and (last := grid.cells[-1][0]).lower().rstrip(":") in _SUMMARIES:
+        warn(f"{path}: the last row, {last!r}, was read as a sample. Remove it if it is not one.")
     return Table(
         path,
         _numbers(grid, header, labels),
@@ -149,7 +153,9 @@ def _has_labels(grid: Grid, header: bool) -> bool:
     name, is_whole = grid.cells[0][0], all(cell.isdigit() for cell in first)
     if header and (not name or (_ID_NAME.fullmatch(name) and (texts or is_whole))):
         return True
-    if texts and not any(map(_NUMBER.fullmatch, first)):
+    # A column of measurements can hold text too, but it repeats itself or gives limits.
+    names = {cell for cell in texts if cell[0] not in "<>"}
+    if len(names) > 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in first):
         return True
     if texts:
         doubt = f"it mixes numbers with text such as {texts[0]!r}"

@@ -5,16 +5,19 @@ from __future__ import annotations
 import enum
 import math
 import numbers
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 import torch
+from torch import Tensor
 
 from mltorch._tensors import whole_number
 
 _QUIET_SECONDS = 2.0
+_PATIENCE = 50
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,14 @@ class Options:
             raise ValueError(f"tol is a fraction of chi², from 0 to below 1, not {self.tol!r}.")
 
     def generator(self) -> torch.Generator | None:
-        """On the CPU, so that a seed means the same starts on every device."""
         return None if self.seed is None else torch.Generator("cpu").manual_seed(int(self.seed))
+
+
+def random_normal(
+    shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    """Drawn on the CPU, so that a seed means the same numbers on every device."""
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
 
 
 class Status(enum.Enum):
@@ -77,55 +86,68 @@ def minimise(
     chi2_unit: float,
 ) -> Outcome[State]:
     """Take each start through the stages in turn, and return the best end."""
-    outcomes = (
-        _descend(next(starts), stages, options, f"start {index + 1}/{options.n_starts}", chi2_unit)
-        for index in range(options.n_starts)
-    )
+    best: Outcome[State] | None = None
+    for index in range(options.n_starts):
+        with _progress(
+            options.progress, f"start {index + 1}/{options.n_starts}", chi2_unit
+        ) as show:
+            outcome = _descend(next(starts), stages, options.max_iter, best, show)
+        if best is None or _merit(outcome, options.tol) < _merit(best, options.tol):
+            best = outcome
+    assert best is not None
+    return best
 
-    def merit(outcome: Outcome[State]) -> float:
-        # Of two ends that tol cannot tell apart, the converged one is the answer.
-        chi2 = outcome.point.chi2 * (1 + options.tol * (outcome.status is not Status.CONVERGED))
-        return math.inf if math.isnan(chi2) else chi2
 
-    return min(outcomes, key=merit)
+def _merit(outcome: Outcome[State], tol: float) -> float:
+    """Of two ends that `tol` cannot tell apart, the converged one is the answer."""
+    chi2 = outcome.point.chi2 * (1 + tol * (outcome.status is not Status.CONVERGED))
+    return math.inf if math.isnan(chi2) else chi2
 
 
 def _descend(
     point: State,
     stages: Sequence[Callable[[State], Solver[State]]],
-    options: Options,
-    label: str,
-    chi2_unit: float,
+    max_iter: int,
+    rival: Outcome[State] | None,
+    show: Callable[[float], None],
 ) -> Outcome[State]:
     history = [point.chi2]
-    with _progress(options.progress, label) as report:
-        for stage in stages:
-            solver, status = stage(point), Status.RUNNING
-            while status is Status.RUNNING:
-                if len(history) >= options.max_iter:
-                    return Outcome(point, Status.OUT_OF_STEPS, history)
-                status = solver.step()
-                point = solver.point
-                history.append(point.chi2)
-                report(point.chi2 * chi2_unit)
-            if status is not Status.HAND_OVER:
-                break
+    for stage in stages:
+        solver, status = stage(point), Status.RUNNING
+        while status is Status.RUNNING:
+            if len(history) >= max_iter or _is_outrun(history, rival):
+                return Outcome(point, Status.OUT_OF_STEPS, history)
+            status = solver.step()
+            point = solver.point
+            history.append(point.chi2)
+            show(point.chi2)
+        if status is not Status.HAND_OVER:
+            break
     return Outcome(point, status, history)
 
 
+def _is_outrun(history: list[float], rival: Outcome[State] | None) -> bool:
+    """Whether a long descent is creeping along, far above a minimum that is already found."""
+    if rival is None or rival.status is not Status.CONVERGED or len(history) <= 2 * _PATIENCE:
+        return False
+    return history[-1] - rival.point.chi2 > 100 * (history[-1 - _PATIENCE] - history[-1])
+
+
 @contextmanager
-def _progress(wanted: bool | None, label: str) -> Iterator[Callable[[float], None]]:
+def _progress(
+    wanted: bool | None, label: str, chi2_unit: float
+) -> Iterator[Callable[[float], None]]:
     """A bar if wanted. By default, only on a terminal and once the fit has proved long."""
-    if wanted is not None and not wanted:
+    if not (wanted or (wanted is None and sys.stderr is not None and sys.stderr.isatty())):
         yield lambda chi2: None
         return
     from tqdm import tqdm
 
-    delay, disable = (0, False) if wanted else (_QUIET_SECONDS, None)
-    with tqdm(desc=label, initial=1, delay=delay, disable=disable, leave=bool(wanted)) as bar:
+    delay = 0 if wanted else _QUIET_SECONDS
+    with tqdm(desc=label, initial=1, delay=delay, leave=bool(wanted)) as bar:
 
         def report(chi2: float) -> None:
-            bar.set_postfix_str(f"chi2={chi2:.10g}", refresh=False)
+            bar.set_postfix_str(f"chi2={chi2 * chi2_unit:.10g}", refresh=False)
             bar.update()
 
         yield report

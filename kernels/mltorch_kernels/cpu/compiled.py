@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import inspect
+import threading
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -51,8 +52,11 @@ class _NotCached(Exception):
 
 
 class _RefuseToCompile(event.Listener):
+    def __init__(self) -> None:
+        self._thread = threading.get_ident()  # listeners hear every thread
+
     def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"] is _run:
+        if started.data["dispatcher"] is _run and threading.get_ident() == self._thread:
             raise _NotCached
 
     def on_end(self, ended: Any) -> None:

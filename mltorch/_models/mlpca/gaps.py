@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from mltorch._solvers.bilinear import Layout
+from mltorch._solvers.driver import random_normal
 from mltorch._warnings import UnderdeterminedWarning, warn
 from mltorch.noise._survey import Observations
 from mltorch_kernels.cells import Cells, is_observed, row_blocks
@@ -125,10 +126,12 @@ def fill_set_aside(
     """Complete `unknowns`, each side's as parameters, in place. Returns the chi² this adds."""
     views, layouts = (cells, cells.transpose()), (layout, layout.transpose())
     usable = core.kept[0].clone(), core.kept[1].clone()
-    added = unknowns[0].new_zeros(())
+    added, generator = unknowns[0].new_zeros(()), torch.Generator("cpu").manual_seed(0)
     for axis, indices in reversed(core.set_aside):
-        typical = unknowns[axis][core.kept[axis]]
-        typical = typical[torch.arange(len(indices), device=cells.device) % len(typical)]
+        # Anchors of ordinary size, but in line with no other row.
+        kept = unknowns[axis][core.kept[axis]]
+        drawn = random_normal((len(indices), kept.shape[1]), kept, generator)
+        typical = kept.mean(0) + kept.std(0, correction=0) * drawn
         basis = layouts[axis].basis(unknowns[1 - axis])
         coefficients, chi2 = fit_short_rows(
             views[axis], indices, basis, usable[1 - axis], typical.roll(basis.n_pinned, 1)

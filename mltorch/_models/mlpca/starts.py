@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mltorch._solvers.bilinear import Bilinear, Layout
+from mltorch._solvers.driver import random_normal
 from mltorch.noise._profile import Sample
 from mltorch_kernels.cells import Cells
 from mltorch_kernels.interface import Backend
@@ -85,11 +86,7 @@ class Starts:
         return sorted(doubling * round(2 * slowness)) + [rank] * round(3 * slowness)
 
     def _normal(self, count: int, generator: torch.Generator | None) -> Tensor:
-        data = self._data
-        drawn = torch.randn(
-            data.shape[1], count, generator=generator, dtype=data.dtype, device="cpu"
-        )
-        return drawn.to(data.device)
+        return random_normal((self._data.shape[1], count), self._data, generator)
 
     def _unscale(self, vectors: Tensor, means: Tensor) -> Tensor:
         scaled = torch.column_stack((vectors, means)) if self._layout.column_offset else vectors

@@ -1,0 +1,37 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(params=["torch", "numba"])
+def kernels(request, monkeypatch):
+    """Runs a test once on each back end."""
+    monkeypatch.setenv("MLTORCH_KERNELS", request.param)
+    return request.param
+
+
+@pytest.fixture
+def data_folder():
+    if not os.environ.get("MLTORCH_DATA"):
+        pytest.skip("MLTORCH_DATA does not name the folder of real data sets")
+    return Path(os.environ["MLTORCH_DATA"])
+
+
+@pytest.fixture
+def real_data(data_folder):
+    def load(name):
+        with np.load(data_folder / f"{name}.npz") as arrays:
+            return dict(arrays)
+
+    return load

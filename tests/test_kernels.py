@@ -1,0 +1,134 @@
+"""The reference against first principles, and the Numba kernel against the reference."""
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+from mltorch._solvers.bilinear import Bilinear, Layout
+from mltorch_kernels import reference
+from mltorch_kernels.cells import Cells
+from mltorch_kernels.cpu import backend as numba_backend
+from mltorch_kernels.small import inverse_factor, solve, unpack
+
+LAYOUTS = [Layout(2, rows, columns) for rows in (False, True) for columns in (False, True)]
+ARRANGEMENTS = {
+    "contiguous": lambda a: a,
+    "transposed": lambda a: a.T.contiguous().T,
+    "sliced": lambda a: a.repeat_interleave(2, 0).repeat_interleave(3, 1)[::2, ::3],
+    "one row": lambda a: a[:1].expand(a.shape),
+    "one column": lambda a: a[:, :1].expand(a.shape),
+}
+
+
+def make(rng, m, n, layout, dtype=torch.float64, arrange=lambda a: a):
+    values, sd = rng.normal(size=(m, n)), rng.uniform(0.2, 2, (m, n))
+    values[rng.random((m, n)) < 0.05] = np.nan
+    sd[1:, 1:][rng.random((m - 1, n - 1)) < 0.05] = np.inf
+    values, sd = torch.tensor(values).to(dtype), torch.tensor(sd).to(dtype)
+    is_view = 0 not in arrange(values).stride()
+    cells = Cells(arrange(values) if is_view else values, arrange(sd), value_unit=2.0, sd_unit=0.5)
+    return cells, *torch.tensor(rng.normal(size=(2, n, layout.per_column)))
+
+
+def assert_backends_agree(cells, basis, direction):
+    def everything(backend):
+        sweep = backend.sweep(cells, basis)
+        return (
+            *backend.row_equations(cells, basis),
+            *sweep,
+            backend.reduced_gram(cells, basis, sweep.coefficients),
+            backend.curvature(cells, basis, sweep.coefficients, direction, False),
+            backend.curvature(cells, basis, sweep.coefficients, direction, True),
+        )
+
+    for found, expected in zip(everything(numba_backend), everything(reference), strict=True):
+        assert_close(found, expected, rtol=1e-9, atol=1e-10 * float(expected.abs().max()))
+
+
+@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
+def test_reference_matches_automatic_differentiation(rng, layout):
+    cells, parameters, direction = make(rng, 11, 9, layout)
+    seen = cells.values.isfinite() & cells.sd.isfinite()
+    root, x = torch.where(seen, 0.5 / cells.sd, 0), cells.values.nan_to_num() / 2
+
+    def residuals(parameters, frozen=None):
+        """Weighted and with the rows solved. `frozen` coefficients give Kaufman's Jacobian."""
+        vectors, shift, _ = layout.basis(parameters)
+        target = root * (x if shift is None else x - shift)
+        if frozen is not None:
+            target, vectors = target - root * (frozen @ vectors.T), vectors.detach()
+        design = root[:, :, None] * vectors
+        solved = torch.linalg.solve(design.mT @ design, design.mT @ target[..., None])
+        return (target - (design @ solved)[..., 0]).flatten()
+
+    def half_chi2(parameters):
+        return residuals(parameters).square().sum() / 2
+
+    problem = Bilinear(cells, reference, layout, torch.ones(9), 99)
+    point, size = problem.evaluate(parameters), parameters.numel()
+    derivative = torch.autograd.functional
+    assert point.chi2 == pytest.approx(2 * float(half_chi2(parameters)), rel=1e-12)
+    assert_close(point.descent, -derivative.jacobian(half_chi2, parameters))
+    jacobian = derivative.jacobian(lambda p: residuals(p, point.coefficients), parameters).flatten(
+        1
+    )
+    hessian = derivative.hessian(half_chi2, parameters).reshape(size, size)
+    for exact, matrix in ((True, hessian), (False, jacobian.T @ jacobian)):
+        assert_close(problem.hessian(point, exact), matrix)
+        product = problem.curvature(point, direction, exact)
+        assert_close(product.flatten(), matrix @ direction.flatten())
+    blocks = jacobian.reshape(-1, *parameters.shape)
+    assert_close(problem.reduced_gram(point), torch.einsum("kja,kjb->jab", blocks, blocks))
+
+
+def test_row_equations_match_einsum(rng):
+    cells, vectors, _ = make(rng, 3000, 50, Layout(3, False, False))
+    w, x = cells.load(slice(None))
+    gram, rhs = reference.row_equations(cells, Layout(3, False, False).basis(vectors))
+    assert_close(unpack(gram), torch.einsum("ij,ja,jb->iab", w, vectors, vectors))
+    assert_close(rhs, torch.einsum("ij,ij,ja->ia", w, x, vectors))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("arrangement", ARRANGEMENTS)
+@pytest.mark.parametrize("shape", [(7, 13), (131, 64), (67, 1031), (1501, 101)], ids=str)
+def test_numba_matches_reference_over_shapes(rng, shape, arrangement, dtype):
+    layout = Layout(2, True, True)
+    cells, parameters, direction = make(rng, *shape, layout, dtype, ARRANGEMENTS[arrangement])
+    assert_backends_agree(cells, layout.basis(parameters), direction)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
+@pytest.mark.parametrize("rank", [1, 3, 4, 7, 8, 9, 17, 33])
+def test_numba_matches_reference_over_ranks(rng, rank, layout):
+    layout = layout._replace(rank=rank)
+    cells, parameters, direction = make(rng, 75, 90, layout)
+    assert_backends_agree(cells, layout.basis(parameters), direction)
+
+
+def test_numba_leaves_out_what_is_not_kept(rng):
+    cells, parameters, direction = make(rng, 40, 600, LAYOUTS[3])
+    rows, columns = (torch.tensor(rng.random(size) < 0.8) for size in cells.shape)
+    cells = Cells(cells.values, cells.sd.float(), kept_rows=rows, kept_columns=columns)
+    assert_backends_agree(cells, LAYOUTS[3].basis(parameters), direction)
+
+
+@pytest.mark.parametrize("backend", [reference, numba_backend], ids=["torch", "numba"])
+def test_rows_are_accurate_when_one_cell_outweighs_the_rest(rng, backend):
+    x, sd, vectors = rng.normal(size=(5, 12)), np.ones((5, 12)), rng.normal(size=(12, 3))
+    sd[:, 0] = 1e-6
+    cells = Cells(torch.tensor(x), torch.tensor(sd))
+    found = backend.sweep(cells, Layout(3, False, False).basis(torch.tensor(vectors)))
+    q, r = np.linalg.qr(vectors / sd[0, :, None])
+    assert_close(
+        found.coefficients.numpy(), np.linalg.solve(r, q.T @ (x / sd).T).T, rtol=0, atol=1e-8
+    )
+
+
+def test_singular_systems_are_still_solved(rng):
+    factor = torch.tensor(rng.integers(-3, 4, (20, 5, 3))).double()
+    factor[:, 1] = 2 * factor[:, 0]
+    gram = factor @ factor.mT
+    rhs = gram.sum(2)
+    assert_close((gram @ solve(inverse_factor(gram), rhs)[..., None])[..., 0], rhs)
