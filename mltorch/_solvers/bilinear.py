@@ -73,6 +73,7 @@ class Bilinear:
     layout: Layout
     column_weight: Tensor  # (n,), typical; it makes the solver blind to each column's units
     n_observed: int
+    least_curvature: float = 0.0
 
     def evaluate(self, parameters: Tensor) -> Point:
         sweep = self.backend.sweep(self.cells, self.layout.basis(parameters))

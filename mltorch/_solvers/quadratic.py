@@ -39,6 +39,11 @@ class Downhill(NamedTuple):
     bend: float
 
 
+def starts_dense(problem: Separable) -> bool:
+    """Whether the Hessian is so cheap that it should always be looked at."""
+    return problem.hessian_cost < _FEWEST_PRODUCTS
+
+
 def reduced_blocks(problem: Separable, point: Point) -> Tensor:
     """`Separable.reduced_gram`, raised to the level of its own rounding errors."""
     return problem.reduced_gram(point) + 64 * torch.finfo(point.gram.dtype).eps * point.gram
@@ -53,7 +58,7 @@ class Quadratic:
 
     def __init__(self, problem: Separable, point: Point, negligible: float, dense: bool) -> None:
         self._problem, self._point, self._negligible = problem, point, negligible
-        self.dense = dense or problem.hessian_cost < _FEWEST_PRODUCTS
+        self.dense = dense or starts_dense(problem)
         self._blocks = reduced_blocks(problem, point)
         self._inverse = inverse_factor(self._blocks)
         self._identity = torch.eye(point.gram.shape[1], device=point.gram.device).to(point.gram)

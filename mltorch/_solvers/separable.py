@@ -35,6 +35,10 @@ class Gauge(NamedTuple):
 
 
 class Separable(Protocol):
+    @property
+    def least_curvature(self) -> float:
+        """A lower bound on the Gauss-Newton matrix as a multiple of `Point.gram`, gauge aside."""
+
     def evaluate(self, parameters: Tensor) -> Point: ...
 
     def normalise(self, parameters: Tensor, near: Point) -> Tensor:

@@ -49,7 +49,11 @@ def search(
     wanted = _SAMPLED_PER_UNKNOWN * layout.per_column * m * n // core.n_observed
     sample = sample_rows(cells, max(min(wanted, m // 8), 4 * layout.per_column))
     refuse_overwhelming(core.observations, sample, layout.per_row)
-    problem = Bilinear(cells, backend, layout, sample.column_weight, core.n_observed)
+    # Both matrices lie between those of equal weights at the smallest and at the largest value.
+    least_curvature = core.observations.sd_spread**-2 if cells.complete else 0.0
+    problem = Bilinear(
+        cells, backend, layout, sample.column_weight, core.n_observed, least_curvature
+    )
     starts = Starts(sample, layout, backend, options.generator())
     del sample
     ratio = cells.value_unit / cells.sd_unit

@@ -9,6 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from mltorch._solvers.alternating import SETTLED
 from mltorch._solvers.bilinear import Bilinear, Layout
 from mltorch._solvers.driver import random_normal
 from mltorch.noise._profile import Sample
@@ -19,6 +20,7 @@ from mltorch_kernels.small import inverse_factor, solve
 _SPARE_VECTORS = 5
 _SETTLING_SWEEPS = 4
 _SETTLING_DAMPING = 0.01
+_DISTRUSTED = 0.01
 
 
 class Starts:
@@ -83,6 +85,8 @@ class Starts:
         """The rank of each refill. The less the cells are trusted, the more refills it takes."""
         rank, slowness = self._layout.rank, 1 / max(float(self._trust.mean()), 0.2)
         doubling = [2**k for k in range((rank - 1).bit_length())]
+        if self._trust.min() > _DISTRUSTED:  # there is nothing to fill
+            doubling = []
         return sorted(doubling * round(2 * slowness)) + [rank] * round(3 * slowness)
 
     def _normal(self, count: int, generator: torch.Generator | None) -> Tensor:
@@ -100,5 +104,7 @@ class Starts:
             point = problem.evaluate(parameters)
             gram = point.gram + _SETTLING_DAMPING * problem.even_metric(point.gram)
             step = solve(inverse_factor(gram), point.descent).nan_to_num_(0, 0, 0)
+            if float((step * point.descent).sum()) < SETTLED * point.chi2:
+                return parameters + step
             parameters = problem.normalise(parameters + step, point)
         return parameters
