@@ -18,6 +18,8 @@ from mltorch_kernels.interface import Backend
 from mltorch_kernels.small import inverse_factor, solve
 
 _SPARE_VECTORS = 5
+_MOST_REFILLS = 20
+_STILL = 0.1
 _SETTLING_SWEEPS = 4
 _SETTLING_DAMPING = 0.01
 _DISTRUSTED = 0.01
@@ -49,30 +51,36 @@ class Starts:
         is missing. The rank rises in steps, so that weak components are sought only once the gaps
         hold sensible values.
         """
-        layout, data, means = self._layout, self._data, self._means
-        row_ones = self._row_scale / self._row_scale.norm()
-        column_ones = self._column_scale / self._column_scale.norm()
-        fixed = torch.Generator("cpu").manual_seed(0)
-        vectors = self._normal(min(layout.rank + _SPARE_VECTORS, *data.shape), fixed)
-        model = torch.outer(self._row_scale, means)  # zero would make an offset look like structure
-        rest = torch.empty_like(model)
-        for rank in self._ranks():
-            torch.lerp(model, data, self._trust, out=rest)
-            model.zero_()
-            if layout.column_offset:
-                means = row_ones @ rest / self._row_scale.norm()
-                rest -= model.addr_(self._row_scale, means)
-            if layout.row_offset:
-                levels = rest @ column_ones
-                model.addr_(levels, column_ones)
-                rest.addr_(levels, column_ones, alpha=-1)
-            left = torch.linalg.qr(rest @ vectors).Q
-            vectors, values, turn = torch.linalg.svd(rest.T @ left, full_matrices=False)
-            model.addmm_(left @ turn[:rank].T * values[:rank], vectors[:, :rank].T)
-        parameters = self._settle(self._unscale(vectors[:, : layout.rank], means))
+        rank, fixed = self._layout.rank, torch.Generator("cpu").manual_seed(0)
+        vectors = self._normal(min(rank + _SPARE_VECTORS, *self._data.shape), fixed)
+        model = torch.outer(self._row_scale, self._means)  # zero would make offsets into structure
+        ranks = [2**k for k in range((rank - 1).bit_length())]
+        for stage in [*ranks, rank] if self._trust.min() < _DISTRUSTED else [rank]:
+            for _ in range(_MOST_REFILLS):
+                previous = model
+                model, vectors, values, means = self._refill(previous, vectors, stage)
+                if model.dist(previous) < _STILL * values[stage:][:1].sum():
+                    break  # what the filling still lacks is small beside the next component
+        parameters = self._settle(self._unscale(vectors[:, :rank], means))
         if not self._is_whole:  # a component that the sample missed could make this an exact saddle
-            parameters += 1e-6 * self._unscale(self._normal(layout.rank, fixed), 0 * means)
+            parameters += 1e-6 * self._unscale(self._normal(rank, fixed), 0 * means)
         return parameters
+
+    def _refill(self, model: Tensor, vectors: Tensor, rank: int) -> tuple[Tensor, ...]:
+        """The next model, with its singular vectors and values and its column means."""
+        rest, model, means = model.lerp(self._data, self._trust), torch.zeros_like(model), self._means
+        rows, columns = self._row_scale, self._column_scale
+        if self._layout.column_offset:
+            means = rows @ rest / (rows @ rows)
+            rest -= model.addr_(rows, means)
+        if self._layout.row_offset:
+            levels = rest @ columns / (columns @ columns)
+            model.addr_(levels, columns)
+            rest.addr_(levels, columns, alpha=-1)
+        left = torch.linalg.qr(rest @ vectors).Q
+        vectors, values, turn = torch.linalg.svd(rest.T @ left, full_matrices=False)
+        model.addmm_(left @ turn[:rank].T * values[:rank], vectors[:, :rank].T)
+        return model, vectors, values, means
 
     def random(self) -> Tensor:
         return self._settle(self.unsettled())
@@ -80,14 +88,6 @@ class Starts:
     def unsettled(self) -> Tensor:
         """Random vectors, each column's on its own scale."""
         return self._unscale(self._normal(self._layout.rank, self._generator), self._means)
-
-    def _ranks(self) -> list[int]:
-        """The rank of each refill. The less the cells are trusted, the more refills it takes."""
-        rank, slowness = self._layout.rank, 1 / max(float(self._trust.mean()), 0.2)
-        doubling = [2**k for k in range((rank - 1).bit_length())]
-        if self._trust.min() > _DISTRUSTED:  # there is nothing to fill
-            doubling = []
-        return sorted(doubling * round(2 * slowness)) + [rank] * round(3 * slowness)
 
     def _normal(self, count: int, generator: torch.Generator | None) -> Tensor:
         return random_normal((self._data.shape[1], count), self._data, generator)
