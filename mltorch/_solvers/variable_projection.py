@@ -11,7 +11,8 @@ from mltorch._solvers.quadratic import Form, Quadratic, Step
 from mltorch._solvers.separable import Point, Separable
 
 _LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-8, 1e-4, 1e8
-_ROUNDING_SLACK = 100
+_ROUNDING_SLACK = 100  # the resolution of chi² is only an estimate
+_COLLAPSE = 1e-3
 
 # With many gaps, bold and evenly damped Gauss-Newton steps find the best minimum far more often
 # than Newton steps do. But they crawl where a component fits noise, and Newton steps do not.
@@ -67,6 +68,9 @@ class VariableProjection:
         else:
             self._damping *= 0.3 if quality > 0.75 else 0.7 if quality > 0.25 else 2
             self._form = _EXPLORING if fall > 1e-2 else _NEWTON
+            # Residuals in very precise cells can bend the Hessian so that it misleads.
+            if self._damping > 0.3 and fall < 1e-5:
+                self._damping, self._form = _FIRST_DAMPING, _EXPLORING
         self._damping = max(self._damping, _LEAST_DAMPING)
 
     def _judge(self, model: Quadratic) -> Status:
@@ -81,16 +85,17 @@ class VariableProjection:
             if damping > 1:
                 return Status.STALLED
             step = model.solve(damping, form)
-        if step.gain <= self.point.negligible(self._tol) and step.is_minimum:
-            if step.gain > self.point.resolution:
+        point = self.point
+        # Near a true minimum the promises collapse. Along a narrow, bent valley they stay small.
+        if step.is_minimum and step.gain <= point.negligible(_COLLAPSE * self._tol):
+            if step.gain > point.resolution:
                 self._try(step.move)
             return Status.CONVERGED
         self._damping, self._form = damping, form
-        if self._advance(model, self.point.resolution):
+        if self._advance(model, point.resolution):
             return Status.RUNNING
-        # The resolution is only an estimate, so a promise not far above it may be rounding too.
-        is_rounding = step.is_minimum and step.gain <= _ROUNDING_SLACK * self.point.resolution
-        return Status.CONVERGED if is_rounding else Status.STALLED
+        is_small = step.gain <= point.negligible(self._tol) + _ROUNDING_SLACK * point.resolution
+        return Status.CONVERGED if step.is_minimum and is_small else Status.STALLED
 
     def _leave_saddle(self, model: Quadratic) -> bool:
         downhill, negligible = model.downhill(), self.point.negligible(self._tol)
