@@ -22,7 +22,7 @@ def main() -> None:
         best = ours(init=simulation.right, n_starts=5, tol=0).chi2
         taken, chi2 = once(partial(peers.plain_sweeps, X, sd, 2, 4000))
         print(
-            f"seed {seed}: mltorch {seconds:.3f} s, {fit.chi2 - best:+.0e} from the best of 5 starts;"
+            f"seed {seed}: mltorch {seconds:.3f} s, {fit.chi2 - best:+.0e} from the best found;"
             f" 4000 plain sweeps {taken:.2f} s, {chi2 - best:+.3g}"
         )
         is_optimum = fit.converged and fit.chi2 <= best * (1 + 1e-10)

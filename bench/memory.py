@@ -37,6 +37,7 @@ def main() -> None:
         (5000, 500, "complete"),
         (50000, 500, "complete"),
         (500, 5000, "complete"),
+        (100000, 25, "complete"),
         (5000, 500, "gaps"),
         (5000, 500, "closed form"),
     ):

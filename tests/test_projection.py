@@ -61,6 +61,13 @@ def test_short_and_empty_samples(rng, kernels):
     assert_allclose(new.scores[2:], fit.scores[2:], atol=1e-10)
 
 
+def test_a_lone_empty_sample(rng, kernels):
+    with pytest.warns(UnderdeterminedWarning, match="No observation"):
+        new = mlpca(noisy(rng)[0], 2, offset="both").project(np.full((1, 12), np.nan))
+    assert np.isnan(new.reconstruct()).all()
+    assert np.isinf(new.reconstruction_sd()).all()
+
+
 def test_a_sample_seen_only_where_a_component_is_absent_is_undetermined(rng):
     X = np.kron(np.eye(2), np.ones((4, 3))) * rng.uniform(1, 2, (8, 1))
     with pytest.warns(UnderdeterminedWarning, match="row 0"):

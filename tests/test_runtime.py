@@ -124,9 +124,28 @@ def test_concurrent_fits_do_not_disturb_each_other(rng, kernels):
         assert list(pool.map(chi2, problems)) == pytest.approx(list(map(chi2, problems)), rel=1e-12)
 
 
+@pytest.fixture(params=["openmp", "plain threads"])
+def team(request, monkeypatch):
+    if request.param != "openmp":
+        monkeypatch.setattr(threads, "_openmp_parallel", lambda: None)
+    before = torch.get_num_threads()
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_an_interrupt_in_any_part_reaches_the_caller(team, failing):
+    def work(part):
+        if part == failing:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        threads.run_parts(work, 2)
+    assert threads.run_parts(str, 3) == ["0", "1", "2"]
+
+
 @pytest.mark.parametrize("count", [1, 3])
-def test_the_kernel_follows_torchs_thread_count(rng, monkeypatch, request, count):
-    request.addfinalizer(lambda before=torch.get_num_threads(): torch.set_num_threads(before))
+def test_the_kernel_follows_torchs_thread_count(rng, monkeypatch, team, count):
     torch.set_num_threads(count)
     monkeypatch.setenv("MLTORCH_KERNELS", "numba")
     parts, workers, run_parts = [], set(), threads.run_parts

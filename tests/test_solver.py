@@ -54,6 +54,15 @@ def test_precise_cells_do_not_freeze_the_fit(rng, route):
     assert gauss_newton_gain(fit, X, sd) < 1e-8 * fit.chi2
 
 
+def test_a_converged_fit_cannot_be_improved_by_going_on(route):
+    """Components that fit noise, among precise cells and gaps, make narrow and bent valleys."""
+    for rng in map(np.random.default_rng, range(6)):
+        X, sd = noisy(rng, 50, 20, missing=0.05)
+        sd[rng.random(X.shape) < 0.05] /= 100
+        fit = mlpca(X, 3, sd=sd)
+        assert fit.chi2 == pytest.approx(mlpca(X, 3, sd=sd, init=fit, tol=0).chi2, rel=1e-10)
+
+
 def test_a_fit_that_rounding_defeats_says_so(rng):
     X, sd = noisy(rng)
     sd[3, :6] *= 1e-8

@@ -33,13 +33,7 @@ class Observations(NamedTuple):
     def to_chi2(self, scaled: Tensor) -> Tensor:
         """A chi² from the kernels, in the user's units."""
         ratio = self.cells.value_unit / self.cells.sd_unit
-        chi2 = scaled * ratio * ratio
-        if not chi2.isfinite().all():
-            raise ValueError(
-                f"chi² is too large for {chi2.dtype}: X is about {ratio:.0e} times sd. "
-                "Give an sd in the units of X."
-            )
-        return chi2
+        return scaled * ratio * ratio
 
 
 def survey(values: Tensor, sd: Tensor, dtype: torch.dtype) -> Observations:
@@ -67,6 +61,11 @@ def survey(values: Tensor, sd: Tensor, dtype: torch.dtype) -> Observations:
                 _refuse(values, sd, lambda block, _: block.isinf(), _BAD_VALUE)
         largest = max(largest, -low, high)
         least_sd, most_sd = min(least_sd, low_sd), max(most_sd, high_sd)
+    if largest / least_sd > torch.finfo(dtype).max ** 0.45:
+        raise ValueError(
+            f"X reaches {largest:.0e} and sd falls to {least_sd:.0e}, so chi² is out of the range "
+            f"of {dtype}. Give sd in the units of X, and mark missing cells with NaN."
+        )
     cells = Cells(X, errors, dtype, _unit(largest, dtype), _unit(least_sd, dtype), complete)
     observations = Observations(cells, row_counts, column_counts, most_sd / least_sd, flipped)
     return observations.transpose() if flipped else observations

@@ -38,24 +38,29 @@ def canonical(
         loadings, triangle = span[:, 1:], triangle[1:, 1:]
     scores = scores @ triangle.T
     if column_offset is not None:
-        centre = scores[axis_rows].mean(0)
-        scores, column_offset = scores - centre, column_offset + loadings @ centre
+        centre = chosen(scores, axis_rows).mean(0)
+        scores, column_offset = scores.sub_(centre), column_offset + loadings @ centre
         if row_offset is not None:
             level = row_offset[axis_rows].mean()
             row_offset, column_offset = row_offset - level, column_offset + level
 
-    _, values, axes = torch.linalg.svd(torch.linalg.qr(scores[axis_rows], mode="r").R)
-    scores, loadings = scores @ axes.T, loadings @ axes.T
+    _, values, axes = torch.linalg.svd(torch.linalg.qr(chosen(scores, axis_rows), mode="r").R)
+    loadings = loadings @ axes.T
     # The first of the largest, so that rounding cannot choose between entries of equal size.
     size = loadings.abs()
     is_peak = size >= size.amax(0) * (1 - math.sqrt(torch.finfo(size.dtype).eps))
     signs = loadings.gather(0, is_peak.int().argmax(0, keepdim=True)).sign()
     return Factors(
-        scores * signs * unit,
+        (scores @ axes.T).mul_(signs * unit),
         loadings * signs,
         values * unit,
         *(None if offset is None else offset * unit for offset in (row_offset, column_offset)),
     )
+
+
+def chosen(matrix: Tensor, rows: Tensor) -> Tensor:
+    """``matrix[rows]`` for a mask, but no copy if that is all of it."""
+    return matrix if rows.all() else matrix[rows]
 
 
 def _graded_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -68,7 +68,11 @@ class Starts:
 
     def _refill(self, model: Tensor, vectors: Tensor, rank: int) -> tuple[Tensor, ...]:
         """The next model, with its singular vectors and values and its column means."""
-        rest, model, means = model.lerp(self._data, self._trust), torch.zeros_like(model), self._means
+        rest, model, means = (
+            model.lerp(self._data, self._trust),
+            torch.zeros_like(model),
+            self._means,
+        )
         rows, columns = self._row_scale, self._column_scale
         if self._layout.column_offset:
             means = rows @ rest / (rows @ rows)
