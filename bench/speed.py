@@ -27,5 +27,8 @@ def main() -> None:
         no_worse = fit.chi2 <= chi2 * (1 + 1e-12)
         verdict("speed-up over Andrews", taken / seconds["mltorch"], "at least", 40, no_worse)
         if index == 0:
+            for rank in (4, 6):
+                taken, other = once(partial(mlpca, X, rank, sd=sd))
+                print(f"  mltorch at rank {rank}: {taken:.1f} s, converged {other.converged}")
             taken, chi2 = once(partial(peers.empca, X, sd, 5))
             print(f"  wpca EMPCA {taken:.1f} s, chi2 {chi2:.4f} ({chi2 / fit.chi2 - 1:+.1%})")

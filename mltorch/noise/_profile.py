@@ -11,7 +11,7 @@ from torch import Tensor
 from mltorch_kernels.cells import Cells, row_blocks
 
 _SAMPLE_CELLS = 2**16
-_WORTHLESS = 1e-4
+_EVEN, _WORTHLESS = 1e-3, 1e-4  # ratios of weights
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -36,6 +36,7 @@ class Sample(NamedTuple):
     row_weight: Tensor  # (k,)
     column_weight: Tensor  # (n,), zero for a column that is not kept
     is_whole: bool
+    is_even: bool = False  # no gaps, and no weight far from the others
 
 
 def sample_rows(cells: Cells, wanted: int = 0) -> Sample:
@@ -50,6 +51,11 @@ def sample_rows(cells: Cells, wanted: int = 0) -> Sample:
         places = torch.arange(count, dtype=torch.float64, device="cpu") * _GOLDEN_RATIO % 1
         rows = rows[(places * len(rows)).long().unique().to(cells.device)]
     w, x = cells.load(rows)
+
+    least, most = w.aminmax()
+    if least > _EVEN * most:
+        column_weight = w.mean(0)
+        return Sample(w, x, (w / column_weight).mean(1), column_weight, is_whole, is_even=True)
 
     # Medians, so that a few very noisy or very precise cells set no scale.
     positive = w.masked_fill(_worthless(w, x, cells.sd_unit / cells.value_unit), math.nan)

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from mltorch._models.mlpca.factors import Factors, canonical
+from mltorch._models.mlpca.factors import Factors, canonical, chosen
 from mltorch._models.mlpca.gaps import fill_set_aside, find_core, warn_of_short
 from mltorch._models.mlpca.projection import residual_sd
 from mltorch._models.mlpca.result import MLPCAFit
@@ -97,8 +97,8 @@ def mlpca(
     history = given.to_chi2(added + added.new_tensor(outcome.history))
     rows, columns = unknowns[::-1] if flipped else unknowns
     factors = canonical(
-        rows[seen_rows],
-        columns[seen_columns],
+        chosen(rows, seen_rows),
+        chosen(columns, seen_columns),
         layout,
         known_rows[seen_rows],
         given.cells.value_unit,
@@ -155,6 +155,8 @@ def _as_reported(
         if values is None:
             return None
         values = narrow(values, dtype)
+        if seen.all():
+            return values.contiguous()
         return values.new_full((len(seen), *values.shape[1:]), math.nan).index_put_((seen,), values)
 
     return {

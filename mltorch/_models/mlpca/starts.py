@@ -18,11 +18,10 @@ from mltorch_kernels.interface import Backend
 from mltorch_kernels.small import inverse_factor, solve
 
 _SPARE_VECTORS = 5
-_MOST_REFILLS = 20
+_EVEN_REFILLS, _MOST_REFILLS = 3, 20
 _STILL = 0.1
 _SETTLING_SWEEPS = 4
 _SETTLING_DAMPING = 0.01
-_DISTRUSTED = 0.01
 
 
 class Starts:
@@ -39,7 +38,7 @@ class Starts:
         self._data = typical.sqrt_().mul_(sample.x)
         cells = Cells(sample.x, capped.rsqrt_(), sample.x.dtype)
         self._capped = Bilinear(cells, backend, layout, sample.column_weight, capped.numel())
-        self._is_whole = sample.is_whole
+        self._is_whole, self._is_even = sample.is_whole, sample.is_even
         votes = self._trust * self._row_scale[:, None]
         total = self._row_scale @ votes
         self._means = (votes.mul_(self._data).sum(0) / total).nan_to_num_(0, 0, 0)
@@ -55,8 +54,8 @@ class Starts:
         vectors = self._normal(min(rank + _SPARE_VECTORS, *self._data.shape), fixed)
         model = torch.outer(self._row_scale, self._means)  # zero would make offsets into structure
         ranks = [2**k for k in range((rank - 1).bit_length())]
-        for stage in [*ranks, rank] if self._trust.min() < _DISTRUSTED else [rank]:
-            for _ in range(_MOST_REFILLS):
+        for stage in [rank] if self._is_even else [*ranks, rank]:
+            for _ in range(_EVEN_REFILLS if self._is_even else _MOST_REFILLS):
                 previous = model
                 model, vectors, values, means = self._refill(previous, vectors, stage)
                 if model.dist(previous) < _STILL * values[stage:][:1].sum():
@@ -102,6 +101,8 @@ class Starts:
 
     def _settle(self, parameters: Tensor) -> Tensor:
         """A few sweeps, damped for the sake of columns that the sample barely shows."""
+        if self._is_even:  # the real sweeps can do as well
+            return parameters
         problem = self._capped
         parameters = problem.normalise(parameters)
         for _ in range(_SETTLING_SWEEPS):
