@@ -9,6 +9,7 @@ from mltorch._solvers.bilinear import Bilinear, Layout
 from mltorch_kernels import reference
 from mltorch_kernels.cells import Cells
 from mltorch_kernels.cpu import backend as numba_backend
+from mltorch_kernels.interface import Basis, Rows
 from mltorch_kernels.small import inverse_factor, solve, unpack
 
 LAYOUTS = [Layout(2, rows, columns) for rows in (False, True) for columns in (False, True)]
@@ -32,14 +33,22 @@ def make(rng, m, n, layout, dtype=torch.float64, arrange=lambda a: a):
 
 
 def assert_backends_agree(cells, basis, direction):
+    m, q = cells.shape[0], basis.vectors.shape[1]
+    drawn = torch.tensor(np.random.default_rng(0).normal(size=(m, q + 1, q)))
+    given = Rows(drawn[:, 0], drawn[:, 1:] / 10)
+
+    def second_order(backend, rows):
+        products = (backend.curvature(cells, basis, rows, direction, each) for each in (0, 1))
+        return backend.reduced_gram(cells, basis, rows), *products
+
     def everything(backend):
         sweep = backend.sweep(cells, basis)
         return (
             *backend.row_equations(cells, basis),
             *sweep,
-            backend.reduced_gram(cells, basis, sweep.coefficients),
-            backend.curvature(cells, basis, sweep.coefficients, direction, False),
-            backend.curvature(cells, basis, sweep.coefficients, direction, True),
+            *backend.sweep(cells, basis, given.coefficients),
+            *second_order(backend, Rows(sweep.coefficients)),
+            *second_order(backend, given),
         )
 
     for found, expected in zip(everything(numba_backend), everything(reference), strict=True):
@@ -132,3 +141,16 @@ def test_singular_systems_are_still_solved(rng):
     gram = factor @ factor.mT
     rhs = gram.sum(2)
     assert_close((gram @ solve(inverse_factor(gram), rhs)[..., None])[..., 0], rhs)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("mode", [0, 1, 2])
+@pytest.mark.parametrize("sd_shape", [(9, 40, 17), (40, 1), (9, 1, 17), ()])
+def test_a_tensor_reads_as_its_unfolding(rng, dtype, mode, sd_shape):
+    values = torch.tensor(rng.normal(size=(9, 40, 17)), dtype=dtype)
+    sd = torch.tensor(rng.uniform(0.2, 2, sd_shape), dtype=dtype).expand(values.shape)
+    cells = Cells(values.movedim(mode, 0), sd.movedim(mode, 0))
+    vectors, direction = torch.tensor(rng.normal(size=(2, cells.shape[1], 3)))
+    assert_backends_agree(cells, Basis(vectors), direction)
+    unfolded = Cells(cells.values.flatten(1), cells.sd.flatten(1))
+    assert_close(*(numba_backend.sweep(each, Basis(vectors)) for each in (cells, unfolded)))

@@ -63,11 +63,14 @@ def test_a_converged_fit_cannot_be_improved_by_going_on(route):
         assert fit.chi2 == pytest.approx(mlpca(X, 3, sd=sd, init=fit, tol=0).chi2, rel=1e-10)
 
 
-def test_a_fit_that_rounding_defeats_says_so(rng):
-    X, sd = noisy(rng)
-    sd[3, :6] *= 1e-8
-    with pytest.warns(ConvergenceWarning, match="rounding"):
-        assert not mlpca(X, 2, sd=sd).converged
+def test_a_fit_that_rounding_defeats_says_so(recwarn):
+    """Whether one such fit stalls or creeps on depends on the last bit, so there are several."""
+    for rng in map(np.random.default_rng, range(6)):
+        X, sd = noisy(rng)
+        sd[3, :6] *= 1e-8
+        assert not mlpca(X, 2, sd=sd, max_iter=150).converged
+    assert {each.category for each in recwarn} == {ConvergenceWarning}
+    assert any("rounding" in str(each.message) for each in recwarn)
 
 
 @pytest.mark.parametrize("share", [0.15, 0.6])

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -33,10 +34,12 @@ class Cells:
     broadcast view. They work on ``x = values / value_unit`` and ``w = (sd_unit / sd)²`` in
     `dtype`; the units keep both in range. A cell has ``w = 0`` if its value is NaN, its sd is
     infinite, or its row or column is not kept. All other cells must already be valid.
+
+    A tensor of more ways stands for the matrix whose columns run over all modes but the first.
     """
 
-    values: Tensor  # (m, n), float32 or float64, any strides
-    sd: Tensor  # (m, n), likewise
+    values: Tensor  # (m, n) or (m, n1, n2, ...), float32 or float64, any strides
+    sd: Tensor  # likewise
     dtype: torch.dtype = torch.float64
     value_unit: float = 1.0
     sd_unit: float = 1.0
@@ -45,14 +48,20 @@ class Cells:
     kept_columns: Tensor | None = None  # (n,) bool
 
     @property
-    def shape(self) -> torch.Size:
-        return self.values.shape
+    def shape(self) -> tuple[int, int]:
+        return len(self.values), math.prod(self.values.shape[1:])
 
     @property
     def device(self) -> torch.device:
         return self.values.device
 
+    @cached_property
+    def column_offsets(self) -> tuple[int | Tensor, ...]:
+        """For `values` and `sd`: the step between columns or, if uneven, where each one starts."""
+        return _column_offsets(self.values), _column_offsets(self.sd)
+
     def transpose(self) -> Cells:
+        """Of a matrix only."""
         return replace(
             self,
             values=self.values.T,
@@ -63,7 +72,7 @@ class Cells:
 
     def load(self, rows: slice | Tensor) -> tuple[Tensor, Tensor]:
         """New tensors ``(w, x)`` for some rows, with no NaN in them."""
-        values, sd = self.values[rows].to(self.dtype), self.sd[rows].to(self.dtype)
+        values, sd = (each[rows].flatten(1).to(self.dtype) for each in (self.values, self.sd))
         w, x = (sd / self.sd_unit).pow_(-2), values / self.value_unit
         if not self.complete:
             missing = ~is_observed(values, sd)
@@ -84,3 +93,14 @@ class Cells:
     @cached_property
     def _whole(self) -> tuple[Tensor, Tensor]:
         return self.load(slice(None))
+
+
+def _column_offsets(tensor: Tensor) -> int | Tensor:
+    sizes, steps = tensor.shape[1:], tensor.stride()[1:]
+    modes = [(size, step) for size, step in zip(sizes, steps, strict=True) if size > 1] or [(1, 1)]
+    if all(outer == size * inner for (_, outer), (size, inner) in pairwise(modes)):
+        return modes[-1][1]
+    offsets = torch.zeros((), dtype=torch.int64, device=tensor.device)
+    for size, step in modes:
+        offsets = offsets[..., None] + step * torch.arange(size, device=tensor.device)
+    return offsets.flatten()

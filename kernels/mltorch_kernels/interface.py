@@ -47,25 +47,36 @@ class Sweep(NamedTuple):
     coefficients: Tensor  # (m, q)
     row_chi2: Tensor  # (m,), from the residuals themselves: shortcuts cancel badly
     energy: Tensor  # (), Σ w x², which sets the rounding error of chi²
-    gram: Tensor  # (n, r, r), Σ_i w_ij z_i z_iᵀ
+    gram: Tensor  # (n, r, r), Σ_i w_ij z_i z_iᵀ; a broadcast view if all are alike
     descent: Tensor  # (n, r), Σ_i w_ij residual_ij z_i: minus half the gradient of chi²
+
+
+class Rows(NamedTuple):
+    """The row side of the model, already solved."""
+
+    coefficients: Tensor  # (m, q)
+    # (m, q, q), under constraints: TᵀT stands for G_i⁻¹ within the moves that they allow a row
+    inverse: Tensor | None = None
 
 
 class Backend(Protocol):
     def row_equations(self, cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
         """All ``G_i`` as packed lower triangles, (m, q(q+1)/2), and all ``b_i``, (m, q)."""
 
-    def sweep(self, cells: Cells, basis: Basis) -> Sweep:
-        """Solve each row and add its share of the column equations, reading the data once."""
+    def sweep(self, cells: Cells, basis: Basis, given: Tensor | None = None) -> Sweep:
+        """Solve each row and add its share of the column equations, reading the data once.
 
-    def reduced_gram(self, cells: Cells, basis: Basis, coefficients: Tensor) -> Tensor:
+        If coefficients are `given`, they are taken as they are.
+        """
+
+    def reduced_gram(self, cells: Cells, basis: Basis, rows: Rows) -> Tensor:
         """``Σ_i w_ij (1 - h_ij) z_i z_iᵀ``, (n, r, r), with ``h_ij`` a cell's leverage in its row.
 
         These are the diagonal blocks of the Gauss-Newton matrix of `curvature`.
         """
 
     def curvature(
-        self, cells: Cells, basis: Basis, coefficients: Tensor, direction: Tensor, exact: bool
+        self, cells: Cells, basis: Basis, rows: Rows, direction: Tensor, exact: bool
     ) -> Tensor:
         """Half the Hessian of chi², with the rows eliminated, times `direction`, (n, r).
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mltorch._solvers.separable import Gauge, Point, diagonal_blocks
 from mltorch_kernels.cells import Cells
-from mltorch_kernels.interface import Backend, Basis
+from mltorch_kernels.interface import Backend, Basis, Rows
 from mltorch_kernels.reference import factored_blocks
 
 _LARGEST_HESSIAN = 2048
@@ -110,24 +110,24 @@ class Bilinear:
 
     def reduced_gram(self, point: Point) -> Tensor:
         basis = self.layout.basis(point.parameters)
-        return self.backend.reduced_gram(self.cells, basis, point.coefficients)
+        return self.backend.reduced_gram(self.cells, basis, Rows(point.coefficients))
 
     def even_metric(self, blocks: Tensor) -> Tensor:
         size = (_traces(blocks) / self.column_weight).nanmedian()
         return (size * self.column_weight)[:, None, None] * _mean_shape(blocks)
 
     def curvature(self, point: Point, direction: Tensor, exact: bool) -> Tensor:
-        basis = self.layout.basis(point.parameters)
-        return self.backend.curvature(self.cells, basis, point.coefficients, direction, exact)
+        basis, rows = self.layout.basis(point.parameters), Rows(point.coefficients)
+        return self.backend.curvature(self.cells, basis, rows, direction, exact)
 
     def hessian(self, point: Point, exact: bool) -> Tensor:
         basis, rank = self.layout.basis(point.parameters), self.layout.rank
         (n, r), q = point.parameters.shape, self.layout.per_row
         matrix = point.gram.new_zeros(n * r, n * r)
         diagonal_blocks(matrix, n).copy_(point.gram)
-        for rows, w, x, _, inverse in factored_blocks(self.cells, basis, max(1, q * r // 4)):
+        blocks = factored_blocks(self.cells, basis, Rows(point.coefficients), max(1, q * r // 4))
+        for w, x, coefficients, inverse in blocks:
             # The Schur complement: each row takes away the square of its whitened coupling.
-            coefficients = point.coefficients[rows]
             whitened = (inverse @ basis.vectors.T).mul_(w[:, None])
             coupling = whitened[:, :, :, None] * basis.regressors(coefficients)[:, None, None]
             if exact:

@@ -30,14 +30,14 @@ class Independent:
         return f"Independent(sd of shape {tuple(self.sd.shape)})"
 
     def _observe(self, X: Tensor) -> Observations:
-        """Pair these errors with a matrix, refusing bad cells."""
+        """Pair these errors with data, refusing bad cells."""
         try:
             self.sd.expand(X.shape)
         except RuntimeError:
-            m, n = X.shape
+            shape, row = tuple(X.shape), (len(X),) + (1,) * (X.ndim - 1)
             raise ValueError(
-                f"sd has shape {tuple(self.sd.shape)}, which does not broadcast to X's {(m, n)}. "
-                f"Give one sd a cell {(m, n)}, a column {(n,)} or a row {(m, 1)}, or one number."
+                f"sd has shape {tuple(self.sd.shape)}, which does not broadcast to X's {shape}. "
+                f"Give one sd a cell {shape}, a column {shape[1:]} or a row {row}, or one number."
             ) from None
         dtype = working_dtype(X.device)
         X, sd = (each if each.dtype == torch.float32 else each.to(dtype) for each in (X, self.sd))

@@ -17,7 +17,7 @@ class Observations(NamedTuple):
 
     cells: Cells
     row_counts: Tensor  # (m,)
-    column_counts: Tensor  # (n,)
+    column_counts: Tensor  # (n,), or the shape of all further modes
     sd_spread: float  # the largest sd of an observed cell over the smallest
     flipped: bool = False  # whether this is the transpose of the user's matrix
 
@@ -37,10 +37,11 @@ class Observations(NamedTuple):
 
 
 def survey(values: Tensor, sd: Tensor, dtype: torch.dtype) -> Observations:
-    flipped = values.stride(0) < values.stride(1)  # read in the order of memory
+    flipped = values.ndim == 2 and values.stride(0) < values.stride(1)  # read in memory's order
     X, errors = (values.T, sd.T) if flipped else (values, sd)
-    (m, n), device = X.shape, X.device
-    row_counts, column_counts = (torch.full((a,), b, device=device) for a, b in ((m, n), (n, m)))
+    m, n, device = len(X), X[0].numel(), X.device
+    row_counts = torch.full((m,), n, device=device)
+    column_counts = torch.full(X.shape[1:], m, device=device)
     largest, least_sd, most_sd, complete = 0.0, math.inf, 0.0, True
     for rows in row_blocks(m, n, device):
         block, block_sd = X[rows], errors[rows]
@@ -48,7 +49,7 @@ def survey(values: Tensor, sd: Tensor, dtype: torch.dtype) -> Observations:
         if not (math.isfinite(low) and math.isfinite(high) and 0 < low_sd <= high_sd < math.inf):
             complete = False
             missing = ~is_observed(block, block_sd)
-            row_counts[rows] -= missing.sum(1, dtype=torch.int32)
+            row_counts[rows] -= missing.reshape(-1, n).sum(1, dtype=torch.int32)
             column_counts -= missing.sum(0, dtype=torch.int32)
             if missing.all():
                 continue
@@ -110,8 +111,8 @@ def _refuse(
 ) -> NoReturn:
     bad = is_bad(values, sd) & is_observed(values, sd)
     count = int(bad.count_nonzero())
-    row = int(bad.any(1).nonzero()[0])
-    column = int(bad[row].nonzero()[0])
+    first = torch.unravel_index(bad.flatten().byte().argmax(), bad.shape)
+    position = tuple(map(int, first))
     cells = f"{count} observed cell{'s' * (count > 1)}"
-    message = message.format(cells=cells, position="{position}", sd=float(sd[row, column]))
-    raise BadCells(message, (row, column))
+    message = message.format(cells=cells, position="{position}", sd=float(sd[position]))
+    raise BadCells(message, position)

@@ -6,8 +6,7 @@ It computes in float64 whatever the data's dtype.
 from __future__ import annotations
 
 import math
-from functools import cache, reduce
-from typing import NamedTuple
+from functools import cache
 
 import numpy as np
 import torch
@@ -16,7 +15,7 @@ from torch import Tensor
 from mltorch_kernels.cells import Cells
 from mltorch_kernels.cpu import compiled, passes, threads
 from mltorch_kernels.cpu.tiles import PAD, Array, Source, Strided
-from mltorch_kernels.interface import Basis, Sweep
+from mltorch_kernels.interface import Basis, Rows, Sweep
 
 _TILE_WIDTH = 512
 _TILE_CELLS = 2**13
@@ -41,23 +40,24 @@ def _zeros(*shape: int) -> Array:
 
 
 @cache
-def _triangle(order: int) -> tuple[Array, Array, Array]:
-    """The row and column of each packed entry, and the packed position of each matrix entry."""
+def _positions(order: int) -> Array:
+    """The packed position of each matrix entry."""
     first, second = np.tril_indices(order)
     position = np.empty((order, order), int)
     position[first, second] = position[second, first] = range(len(first))
-    return first, second, position
+    return position
 
 
-def _strided(matrix: Tensor) -> Strided:
-    return Strided(matrix.data_ptr(), matrix.stride(0), matrix.stride(1), matrix.element_size())
+def _strided(matrix: Tensor, columns: int | Tensor) -> Strided:
+    step, table = (columns, 0) if isinstance(columns, int) else (0, columns.data_ptr())
+    return Strided(matrix.data_ptr(), matrix.stride(0), step, table, matrix.element_size())
 
 
 def _source(cells: Cells) -> Source:
     rows, columns = cells.kept_rows, cells.kept_columns
     return Source(
-        _strided(cells.values),
-        _strided(cells.sd),
+        _strided(cells.values, cells.column_offsets[0]),
+        _strided(cells.sd, cells.column_offsets[1]),
         1 / cells.value_unit,
         cells.sd_unit,
         np.empty(0, bool) if rows is None else rows.contiguous().numpy(),
@@ -87,15 +87,19 @@ def _columns(basis: Basis, direction: Tensor | None) -> passes.Columns:
     moves = (_UNUSED, _UNUSED)
     if direction is not None:
         moves = tiled(-direction.numpy()[:, : q - pinned], pinned), transposed(direction.numpy())
-    first, second, _ = _triangle(q)
+    vectors_t = transposed(vectors)
+    products = _zeros(n_tiles, width, _padded(_packed(q)))
+    for a in range(q):
+        out = products[..., _packed(a) : _packed(a + 1)].transpose(0, 2, 1)
+        np.multiply(vectors_t[:, : a + 1], vectors_t[:, a : a + 1], out=out)
     return passes.Columns(
         q,
         r,
         pinned,
         shift.reshape(n_tiles, width),
         tiled(vectors),
-        transposed(vectors),
-        tiled(vectors[:, first] * vectors[:, second]),
+        vectors_t,
+        products,
         *moves,
     )
 
@@ -110,7 +114,7 @@ def _work(columns: passes.Columns) -> passes.Work:
         _zeros(3, t, c),
         _zeros(3 + q, t, _padded(q)),
         _zeros(2, t, _padded(r)),
-        _zeros(q, q, t),
+        _zeros(q + 1, q, t),
         _zeros(q, q, t),
         _zeros(t, _padded(_packed(q))),
         _zeros(t, _padded(_packed(r))),
@@ -119,23 +123,21 @@ def _work(columns: passes.Columns) -> passes.Work:
     )
 
 
-class _Sums(NamedTuple):
-    energy: Tensor
-    gram: Tensor
-    vector: Tensor
-
-
 def _run(
     task: int,
     cells: Cells,
     basis: Basis,
-    vector: Array,
+    rows: Rows,
     extra: Array | None = None,
     direction: Tensor | None = None,
-) -> _Sums:
-    (m, n), r = cells.shape, basis.n_free
-    source, columns = _source(cells), _columns(basis, direction)
-    rows = passes.Rows(np.ascontiguousarray(vector), np.empty((0, 0)) if extra is None else extra)
+) -> list[tuple[Array, ...]]:
+    """Each thread's sums: the energy, the columns' packed matrices and their vectors."""
+    (m, n), source, columns = cells.shape, _source(cells), _columns(basis, direction)
+    per_row = passes.PerRow(
+        rows.coefficients.contiguous().numpy(),
+        np.empty((0, 0)) if extra is None else extra,
+        _UNUSED if rows.inverse is None else rows.inverse.contiguous().numpy(),
+    )
     n_parts = max(1, min(torch.get_num_threads(), m * n // _CELLS_PER_THREAD, m))
     run = compiled.load()
 
@@ -143,37 +145,55 @@ def _run(
         # `cells` is named here so that its memory outlives the thread, even after an interrupt.
         start, stop = (cells.shape[0] * k // n_parts for k in (part, part + 1))
         work = _work(columns)
-        energy = run(task, source, columns, rows, work, start, stop)
+        energy = run(task, source, columns, per_row, work, start, stop)
         return np.array(energy), work.column_gram, work.column_vector
 
-    # The sums stay in NumPy: a threaded torch operation leaves its workers spinning on our cores.
-    parts = zip(*threads.run_parts(run_part, n_parts), strict=True)
-    energy, packed, total = (reduce(np.add, each) for each in parts)
-    gram = np.take(packed, _triangle(r)[2], axis=2).reshape(-1, r, r)[:n]
-    total = total[..., :r].reshape(-1, r)[:n].copy()
-    return _Sums(*(torch.from_numpy(np.asarray(each)) for each in (energy, gram, total)))
+    return threads.run_parts(run_part, n_parts)
+
+
+def _total(parts: list[tuple[Array, ...]], which: int) -> Array:
+    """Summed in NumPy: a threaded torch operation leaves its workers spinning on our cores."""
+    total = parts[0][which]
+    for part in parts[1:]:
+        total += part[which]
+    return total
+
+
+def _column_gram(parts: list[tuple[Array, ...]], basis: Basis) -> Tensor:
+    n, r = len(basis.vectors), basis.n_free
+    return torch.from_numpy(np.take(_total(parts, 1), _positions(r), axis=2).reshape(-1, r, r)[:n])
+
+
+def _column_vector(parts: list[tuple[Array, ...]], basis: Basis) -> Tensor:
+    n, r = len(basis.vectors), basis.n_free
+    return torch.from_numpy(_total(parts, 2)[..., :r].reshape(-1, r)[:n].copy())
 
 
 def row_equations(cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
     m, q = cells.shape[0], basis.vectors.shape[1]
-    gram, rhs = np.empty((m, _packed(q))), np.empty((m, q))
-    _run(passes.ROW_EQUATIONS, cells, basis, rhs, gram)
-    return torch.from_numpy(gram), torch.from_numpy(rhs)
+    gram, rhs = np.empty((m, _packed(q))), basis.vectors.new_empty(m, q)
+    _run(passes.ROW_EQUATIONS, cells, basis, Rows(rhs), gram)
+    return torch.from_numpy(gram), rhs
 
 
-def sweep(cells: Cells, basis: Basis) -> Sweep:
+def sweep(cells: Cells, basis: Basis, given: Tensor | None = None) -> Sweep:
     m, q = cells.shape[0], basis.vectors.shape[1]
-    coefficients, row_chi2 = np.empty((m, q)), np.empty((m, 1))
-    sums = _run(passes.SWEEP, cells, basis, coefficients, row_chi2)
-    return Sweep(torch.from_numpy(coefficients), torch.from_numpy(row_chi2[:, 0]), *sums)
+    coefficients = basis.vectors.new_empty(m, q) if given is None else given
+    task, row_chi2 = passes.SWEEP if given is None else passes.GIVEN_SWEEP, np.empty((m, 1))
+    parts = _run(task, cells, basis, Rows(coefficients), row_chi2)
+    return Sweep(
+        coefficients,
+        torch.from_numpy(row_chi2[:, 0]),
+        torch.from_numpy(_total(parts, 0)),
+        _column_gram(parts, basis),
+        _column_vector(parts, basis),
+    )
 
 
-def reduced_gram(cells: Cells, basis: Basis, coefficients: Tensor) -> Tensor:
-    return _run(passes.REDUCED_GRAM, cells, basis, coefficients.numpy()).gram
+def reduced_gram(cells: Cells, basis: Basis, rows: Rows) -> Tensor:
+    return _column_gram(_run(passes.REDUCED_GRAM, cells, basis, rows), basis)
 
 
-def curvature(
-    cells: Cells, basis: Basis, coefficients: Tensor, direction: Tensor, exact: bool
-) -> Tensor:
+def curvature(cells: Cells, basis: Basis, rows: Rows, direction: Tensor, exact: bool) -> Tensor:
     task = passes.NEWTON if exact else passes.GAUSS_NEWTON
-    return _run(task, cells, basis, coefficients.numpy(), direction=direction).vector
+    return _column_vector(_run(task, cells, basis, rows, direction=direction), basis)

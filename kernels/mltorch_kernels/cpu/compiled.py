@@ -20,12 +20,12 @@ from mltorch_kernels.cpu import passes, simd, tiles
 def _signature() -> tuple[Any, ...]:
     integer, real = types.int64, types.float64
     vector, matrix, stack = real[::1], real[:, ::1], real[:, :, ::1]
-    strided = types.NamedUniTuple(integer, 4, tiles.Strided)
+    strided = types.NamedUniTuple(integer, 5, tiles.Strided)
     return (
         integer,
         types.NamedTuple((strided, strided, real, real, types.bool_[::1], vector), tiles.Source),
         types.NamedTuple((*[integer] * 3, matrix, *[stack] * 5), passes.Columns),
-        types.NamedUniTuple(matrix, 2, passes.Rows),
+        types.NamedTuple((matrix, matrix, stack), passes.PerRow),
         types.NamedTuple((*[stack] * 7, *[matrix] * 2, *[stack] * 2), passes.Work),
         integer,
         integer,

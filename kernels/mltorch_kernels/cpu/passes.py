@@ -12,7 +12,7 @@ from mltorch_kernels.cpu.simd import prefer_wide_vectors
 from mltorch_kernels.cpu.tiles import Array, Source, Window
 from mltorch_kernels.small import REFINEMENTS
 
-ROW_EQUATIONS, SWEEP, REDUCED_GRAM, GAUSS_NEWTON, NEWTON = range(5)
+ROW_EQUATIONS, SWEEP, GIVEN_SWEEP, REDUCED_GRAM, GAUSS_NEWTON, NEWTON = range(6)
 
 
 class Columns(NamedTuple):
@@ -29,11 +29,12 @@ class Columns(NamedTuple):
     direction_t: Array  # (k, r, c)
 
 
-class Rows(NamedTuple):
+class PerRow(NamedTuple):
     """Unpadded inputs and outputs with one entry a row. Each thread touches its own rows."""
 
     vector: Array  # (m, q): the coefficients, or b
     extra: Array  # (m, 1) chi², or (m, q(q+1)/2) G
+    inverse: Array  # (m, q, q), or empty if the factors are to be computed
 
 
 class Work(NamedTuple):
@@ -44,7 +45,7 @@ class Work(NamedTuple):
     cells: Array  # (3, t, c)
     by_q: Array  # (3 + q, t, q)
     by_r: Array  # (2, t, r)
-    factor: Array  # (q, q, t)
+    factor: Array  # (q + 1, q, t)
     inverse: Array  # (q, q, t)
     gram: Array  # (t, q(q+1)/2)
     z_products: Array  # (t, r(r+1)/2)
@@ -53,7 +54,7 @@ class Work(NamedTuple):
 
 
 def run(
-    task: int, source: Source, columns: Columns, rows: Rows, work: Work, start: int, stop: int
+    task: int, source: Source, columns: Columns, rows: PerRow, work: Work, start: int, stop: int
 ) -> float:
     """Do `task` on rows `start` to `stop`. A sweep returns their Σ w x²."""
     prefer_wide_vectors()
@@ -65,7 +66,7 @@ def run(
     z, z_response, inverse = work.by_r[0], work.by_r[1], work.inverse
     # Numba compiles a function anew for each literal argument, so these are computed.
     yes, no, zero = t > 0, t < 0, t - t
-    energy = 0.0
+    energy, factors = 0.0, task != GIVEN_SWEEP and len(rows.inverse) == 0
     for first in range(start, stop, t):
         count = min(t, stop - first)
         vector, extra = rows.vector[first:], rows.extra[first:]
@@ -79,12 +80,13 @@ def run(
             w, x, vectors = work.w[kept], work.x[kept], columns.vectors[k]
             window = Window(first, k * c, count, min(c, n - k * c))
             tiles.load(source, window, columns.shift[k], w, x, fitted, work.cells[1:])
-            tiles.product(work.gram, w, columns.products[k], c, no, k > 0)
+            if factors:
+                tiles.product(work.gram, w, columns.products[k], c, no, k > 0)
             if task >= GAUSS_NEWTON:
                 tiles.product(fitted, z, columns.direction_t[k], r, no, no)
                 tiles.weigh(w, fitted)
                 tiles.product(work.column_vector[k], fitted, z, count, yes, yes)
-            if task != REDUCED_GRAM:
+            if task != GIVEN_SWEEP and task != REDUCED_GRAM:
                 tiles.product(rhs, fitted, vectors, c, no, k > 0)
             if task == NEWTON:
                 tiles.product(fitted, coefficients, columns.vectors_t[k], q, no, no)
@@ -96,21 +98,24 @@ def run(
             continue
 
         # Solve them. Second visit, from cache: add to the columns' sums.
-        needs_refinement = tiles.invert_factors(work.gram, work.factor, inverse)
+        needs_refinement = factors and tiles.invert_factors(work.gram, work.factor, inverse)
+        if len(rows.inverse):
+            tiles.take_factors(rows.inverse[first:], count, inverse)
         if task == SWEEP:
-            tiles.solve(inverse, rhs, coefficients)
+            tiles.solve(inverse, rhs, coefficients, work.factor)
             for _ in range(REFINEMENTS * needs_refinement):
                 for k in range(n_tiles):
                     tiles.product(fitted, coefficients, columns.vectors_t[k], q, no, no)
                     tiles.copy(work.x[k], change, t, zero, c)
                     tiles.pull(work.w[k], change, columns.shift[k], fitted, response)
                     tiles.product(rhs, change, columns.vectors[k], c, no, k > 0)
-                tiles.solve(inverse, rhs, response)
+                tiles.solve(inverse, rhs, response, work.factor)
                 for i in range(t):
                     for a in range(q):
                         coefficients[i, a] += response[i, a]
             tiles.copy(coefficients, vector, count, zero, q)
             tiles.regressors(coefficients, n_pinned, rank, r, z)
+        if task <= GIVEN_SWEEP:
             tiles.pack_products(z, r, work.z_products)
             for i in range(t):
                 response[i, 0] = 0.0
@@ -123,16 +128,17 @@ def run(
         elif task == REDUCED_GRAM:
             tiles.pack_products(z, r, work.z_products)
             for a in range(q):
-                for b in range(a + 1):
+                for b in range(q):
                     for i in range(t):
                         work.by_q[3 + a, i, b] = inverse[a, b, i]
             for k in range(n_tiles):
                 for a in range(q):
-                    tiles.product(fitted, work.by_q[3 + a], columns.vectors_t[k], a + 1, no, no)
+                    depth = a + 1 if factors else q
+                    tiles.product(fitted, work.by_q[3 + a], columns.vectors_t[k], depth, no, no)
                     tiles.spend_leverage(work.w[k], fitted, change, a == 0, a == q - 1)
                 tiles.product(work.column_gram[k], change, work.z_products, count, yes, yes)
         else:
-            tiles.solve(inverse, rhs, response)
+            tiles.solve(inverse, rhs, response, work.factor)
             tiles.copy(response, z_response, t, n_pinned, rank)
             for i in range(t):
                 for a in range(q):

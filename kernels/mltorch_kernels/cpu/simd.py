@@ -115,7 +115,7 @@ def _pointer_to(element: Any) -> Any:
     return pointer
 
 
-doubles_at, singles_at = _pointer_to(types.float64), _pointer_to(types.float32)
+doubles_at, singles_at, integers_at = map(_pointer_to, (types.float64, types.float32, types.int64))
 
 
 @intrinsic

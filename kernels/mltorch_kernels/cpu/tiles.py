@@ -15,6 +15,7 @@ from mltorch_kernels.cpu.simd import (
     LANES,
     PANEL_ROWS,
     doubles_at,
+    integers_at,
     panel_1,
     panel_2,
     panel_3,
@@ -44,6 +45,7 @@ class Strided(NamedTuple):
     address: int
     row_step: int
     column_step: int
+    column_offsets: int  # unless zero, the address of a table that replaces `column_step`
     item_size: int
 
 
@@ -97,7 +99,13 @@ def _as_doubles(matrix: Strided, window: Window, spare: Array) -> tuple[int, int
     if size == 8 and column_step == 1:
         return address, row_step
     doubles, singles = doubles_at(address), singles_at(address)
-    if column_step == 1:
+    if matrix.column_offsets:
+        offsets = integers_at(matrix.column_offsets + 8 * window.column)
+        for i in range(window.height):
+            for j in range(window.width):
+                at = i * row_step + offsets[j]
+                spare[i, j] = doubles[at] if size == 8 else singles[at]
+    elif column_step == 1:
         for i in range(window.height):
             for j in range(window.width):
                 spare[i, j] = singles[i * row_step + j]
@@ -144,7 +152,7 @@ def invert_factors(gram: Array, factor: Array, inverse: Array) -> bool:
 
     The factors are (q, q, rows), so that the loops vectorise over rows.
     """
-    order, _, rows = factor.shape
+    order, _, rows = inverse.shape
     needs_refinement = False
     for a in range(order):
         start = a * (a + 1) // 2
@@ -171,20 +179,34 @@ def invert_factors(gram: Array, factor: Array, inverse: Array) -> bool:
 
 
 @helper
-def solve(inverse: Array, rhs: Array, out: Array) -> None:
-    """``out[i] = G_i⁻¹ rhs[i]``."""
+def take_factors(given: Array, count: int, inverse: Array) -> None:
+    """In place of `invert_factors`. The `given` ones need not be triangular."""
     order, _, rows = inverse.shape
     for i in range(rows):
         for a in range(order):
-            total = 0.0
-            for b in range(a + 1):
-                total += inverse[a, b, i] * rhs[i, b]
-            out[i, a] = total
+            for b in range(order):
+                inverse[a, b, i] = given[i, a, b] if i < count else 0.0
+
+
+@helper
+def solve(inverse: Array, rhs: Array, out: Array, spare: Array) -> None:
+    """``out[i] = G_i⁻¹ rhs[i]``. `spare` is (2, q, rows) or larger."""
+    order, _, rows = inverse.shape
+    half, total = spare[0], spare[1, 0]
+    for a in range(order):
+        for i in range(rows):
+            half[a, i] = 0.0
         for b in range(order):
-            total = 0.0
-            for a in range(b, order):
-                total += inverse[a, b, i] * out[i, a]
-            out[i, b] = total
+            for i in range(rows):
+                half[a, i] += inverse[a, b, i] * rhs[i, b]
+    for b in range(order):
+        for i in range(rows):
+            total[i] = 0.0
+        for a in range(order):
+            for i in range(rows):
+                total[i] += inverse[a, b, i] * half[a, i]
+        for i in range(rows):
+            out[i, b] = total[i]
 
 
 @helper
