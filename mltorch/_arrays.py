@@ -73,7 +73,7 @@ def _call(
     call = inspect.signature(function).bind(
         *map(_unwrap, args), **{name: _unwrap(value) for name, value in kwargs.items()}
     )
-    if "X" in call.arguments:
+    if call.arguments.get("X") is not None:
         call.arguments["X"] = as_tensor(call.arguments["X"], "X").to(device)
     return _to_arrays(function(*call.args, **call.kwargs), device)
 
@@ -87,8 +87,8 @@ def _to_arrays(value: Any, device: torch.device) -> Any:
         return value.item() if value.ndim == 0 else value.cpu().numpy()
     if isinstance(value, Result):
         return ArrayResult(value, device)
-    if isinstance(value, tuple):
-        return tuple(_to_arrays(each, device) for each in value)
+    if type(value) in (tuple, list):
+        return type(value)(_to_arrays(each, device) for each in value)
     if isinstance(value, dict):
         return {key: _to_arrays(each, device) for key, each in value.items()}
     return value

@@ -10,6 +10,10 @@ class ConvergenceWarning(UserWarning):
     """A fit stopped before it reached a stationary point."""
 
 
+class DegeneracyWarning(UserWarning):
+    """Two PARAFAC components nearly cancel each other."""
+
+
 class UnderdeterminedWarning(UserWarning):
     """The observations leave part of a result open."""
 

@@ -8,7 +8,11 @@ import mltorch as _mltorch
 from mltorch import noise
 from mltorch._arrays import for_arrays as _for_arrays
 
-__all__ = ["mlpca", "noise", "select_rank"]
+__all__ = ["from_tensorly", "mcr", "mlpca", "noise", "parafac", "select_rank", "tucker"]
 
+from_tensorly = _for_arrays(_mltorch.from_tensorly)
+mcr = _for_arrays(_mltorch.mcr)
+parafac = _for_arrays(_mltorch.parafac)
+tucker = _for_arrays(_mltorch.tucker)
 mlpca = _for_arrays(_mltorch.mlpca)
 select_rank = _for_arrays(_mltorch.select_rank)

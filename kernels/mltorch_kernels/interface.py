@@ -45,10 +45,11 @@ class Sweep(NamedTuple):
     """Every row's best fit, and the column equations at that fit."""
 
     coefficients: Tensor  # (m, q)
-    row_chi2: Tensor  # (m,), from the residuals themselves: shortcuts cancel badly
+    row_chi2: Tensor  # (m,), as a rule from the residuals themselves: shortcuts cancel badly
     energy: Tensor  # (), Σ w x², which sets the rounding error of chi²
     gram: Tensor  # (n, r, r), Σ_i w_ij z_i z_iᵀ; a broadcast view if all are alike
     descent: Tensor  # (n, r), Σ_i w_ij residual_ij z_i: minus half the gradient of chi²
+    rounding: float = 0.0  # what a shortcut has added to the error of chi²
 
 
 class Rows(NamedTuple):

@@ -65,6 +65,8 @@ def amplification(gram: Tensor, inverse: Tensor) -> Tensor:
 
 def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
     """(..., a, b) times (..., b)."""
+    if matrices.shape[:-2] == (1,) and vectors.ndim > 1:  # one plain product is far quicker
+        return vectors @ matrices[0].T
     return (matrices @ vectors[..., None])[..., 0]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mltorch._solvers.driver import Outcome, Status
+from mltorch._tensors import narrow
 from mltorch._warnings import ConvergenceWarning, warn
 
 
@@ -19,26 +21,46 @@ class Result:
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Result):
     chi2: Tensor
-    dof: int
+    dof: int | None
     converged: bool
     history: Tensor
+    start_chi2: Tensor
+    n_agreed: int
 
     @property
     def n_iter(self) -> int:
         return len(self.history)
 
     @property
-    def p_value(self) -> Tensor:
+    def p_value(self) -> Tensor | None:
+        if self.dof is None:
+            return None
         if self.dof == 0:  # a model that fits anything cannot be rejected
             return torch.ones_like(self.chi2)
         half = self.chi2.cpu().double() / 2
         return torch.special.gammaincc(torch.full_like(half, self.dof / 2), half).to(self.chi2)
 
     def _quality(self) -> str:
+        p_value = self.p_value
+        test = "" if p_value is None else f"dof={self.dof}, p_value={float(p_value):.3g}, "
         return (
-            f"chi2={float(self.chi2):.7g}, dof={self.dof}, p_value={float(self.p_value):.3g}, "
-            f"converged={self.converged}, n_iter={self.n_iter}"
+            f"chi2={float(self.chi2):.7g}, {test}converged={self.converged}, n_iter={self.n_iter}"
         )
+
+
+def summary(
+    outcome: Outcome[Any], to_chi2: Callable[[Tensor], Tensor], like: Tensor, dtype: torch.dtype
+) -> dict[str, Any]:
+    """The fields of `Fit` but `dof`. `to_chi2` takes the solver's chi² to the user's."""
+    history = to_chi2(like.new_tensor(outcome.history))
+    ends = to_chi2(like.new_tensor(outcome.ends)) if outcome.ends else history[-1:]
+    return {
+        "chi2": narrow(history[-1], dtype),
+        "converged": outcome.status is Status.CONVERGED,
+        "history": narrow(history, dtype),
+        "start_chi2": narrow(ends, dtype),
+        "n_agreed": outcome.n_agreed,
+    }
 
 
 def warn_unless_converged(outcome: Outcome[Any], model: str) -> None:

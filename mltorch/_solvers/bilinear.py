@@ -9,12 +9,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mltorch._solvers.separable import Gauge, Point, diagonal_blocks
+from mltorch._solvers.separable import (
+    LARGEST_HESSIAN,
+    Gauge,
+    Point,
+    chi2_and_resolution,
+    diagonal_blocks,
+)
 from mltorch_kernels.cells import Cells
 from mltorch_kernels.interface import Backend, Basis, Rows
 from mltorch_kernels.reference import factored_blocks
-
-_LARGEST_HESSIAN = 2048
 
 
 class Layout(NamedTuple):
@@ -77,12 +81,11 @@ class Bilinear:
 
     def evaluate(self, parameters: Tensor) -> Point:
         sweep = self.backend.sweep(self.cells, self.layout.basis(parameters))
-        chi2, energy = float(sweep.row_chi2.sum()), float(sweep.energy)
-        # Each residual is off by a few roundings of its x. They act on chi² like random errors.
-        eps = torch.finfo(parameters.dtype).eps
-        rounding = (2 * eps) ** 2 * energy
-        resolution = rounding + math.sqrt(rounding * chi2 / self.n_observed) + 4 * eps * chi2
+        chi2, resolution = chi2_and_resolution(sweep, self.n_observed)
         return Point(parameters, sweep.coefficients, chi2, resolution, sweep.descent, sweep.gram)
+
+    def move(self, point: Point, move: Tensor) -> Point:
+        return self.evaluate(self.normalise(point.parameters + move, point))
 
     def normalise(self, parameters: Tensor, near: Point | None = None) -> Tensor:
         """Orthonormal vectors and, given a near point, centred scores on their principal axes."""
@@ -113,8 +116,7 @@ class Bilinear:
         return self.backend.reduced_gram(self.cells, basis, Rows(point.coefficients))
 
     def even_metric(self, blocks: Tensor) -> Tensor:
-        size = (_traces(blocks) / self.column_weight).nanmedian()
-        return (size * self.column_weight)[:, None, None] * _mean_shape(blocks)
+        return even_blocks(blocks, self.column_weight)
 
     def curvature(self, point: Point, direction: Tensor, exact: bool) -> Tensor:
         basis, rows = self.layout.basis(point.parameters), Rows(point.coefficients)
@@ -141,10 +143,16 @@ class Bilinear:
     def hessian_cost(self) -> float:
         (m, n), q = self.cells.shape, self.layout.per_row
         size = n * self.layout.per_column
-        if size > _LARGEST_HESSIAN:
+        if size > LARGEST_HESSIAN:
             return math.inf
         # In multiply-adds of a large matrix product, with each call's fixed cost.
         return (5e7 + m * q * size * (size + 200) + size**3) / (1.5e7 + m * n * (100 + 4 * q * q))
+
+
+def even_blocks(blocks: Tensor, weight: Tensor) -> Tensor:
+    """Blocks of one shape and of typical size, each scaled by its `weight`."""
+    size = (_traces(blocks) / weight).nanmedian()
+    return (size * weight)[:, None, None] * _mean_shape(blocks)
 
 
 def _traces(gram: Tensor) -> Tensor:

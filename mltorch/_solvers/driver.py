@@ -8,7 +8,7 @@ import numbers
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
 import torch
@@ -18,6 +18,7 @@ from mltorch._tensors import whole_number
 
 _QUIET_SECONDS = 2.0
 _PATIENCE = 50
+_AGREEMENT, _ROUNDINGS = 1e-6, 1e3
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,10 @@ class Evaluated(Protocol):
     @property
     def chi2(self) -> float: ...
 
+    @property
+    def resolution(self) -> float:
+        """The rounding error of chi²."""
+
 
 State = TypeVar("State", bound=Evaluated)
 
@@ -77,6 +82,13 @@ class Outcome(Generic[State]):
     point: State
     status: Status
     history: list[float]
+    ends: tuple[float, ...] = ()  # the last chi² of every start, if there were several
+
+    @property
+    def n_agreed(self) -> int:
+        """How many starts ended at the chi² of the best."""
+        highest = self.point.chi2 * (1 + _AGREEMENT) + _ROUNDINGS * self.point.resolution
+        return sum(end <= highest for end in self.ends) if self.ends else 1
 
 
 def minimise(
@@ -87,15 +99,17 @@ def minimise(
 ) -> Outcome[State]:
     """Take each start through the stages in turn, and return the best end."""
     best: Outcome[State] | None = None
+    ends = []
     for index in range(options.n_starts):
         with _progress(
             options.progress, f"start {index + 1}/{options.n_starts}", chi2_unit
         ) as show:
             outcome = _descend(next(starts), stages, options.max_iter, best, show)
+        ends.append(outcome.point.chi2)
         if best is None or _merit(outcome, options.tol) < _merit(best, options.tol):
             best = outcome
     assert best is not None
-    return best
+    return replace(best, ends=tuple(ends))
 
 
 def _merit(outcome: Outcome[State], tol: float) -> float:

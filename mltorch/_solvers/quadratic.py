@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mltorch._solvers.separable import Point, Separable, diagonal_blocks
+from mltorch._solvers.separable import Curved, Point, diagonal_blocks
 from mltorch_kernels.small import apply, inverse_factor, solve
 
 # A flat valley shows in the gradient only faintly, so before an iterative solve may say that
@@ -39,13 +39,13 @@ class Downhill(NamedTuple):
     bend: float
 
 
-def starts_dense(problem: Separable) -> bool:
+def starts_dense(problem: Curved) -> bool:
     """Whether the Hessian is so cheap that it should always be looked at."""
     return problem.hessian_cost < _FEWEST_PRODUCTS
 
 
-def reduced_blocks(problem: Separable, point: Point) -> Tensor:
-    """`Separable.reduced_gram`, raised to the level of its own rounding errors."""
+def reduced_blocks(problem: Curved, point: Point) -> Tensor:
+    """`Curved.reduced_gram`, raised to the level of its own rounding errors."""
     return problem.reduced_gram(point) + 64 * torch.finfo(point.gram.dtype).eps * point.gram
 
 
@@ -56,7 +56,7 @@ class Quadratic:
     true.
     """
 
-    def __init__(self, problem: Separable, point: Point, negligible: float, dense: bool) -> None:
+    def __init__(self, problem: Curved, point: Point, negligible: float, dense: bool) -> None:
         self._problem, self._point, self._negligible = problem, point, negligible
         self.dense = dense or starts_dense(problem)
         self._blocks = reduced_blocks(problem, point)
@@ -86,7 +86,9 @@ class Quadratic:
 
     @cached_property
     def _even_metric(self) -> Tensor:
-        return self._inverse @ self._problem.even_metric(self._blocks) @ self._inverse.mT
+        metric = self._inverse @ self._problem.even_metric(self._blocks) @ self._inverse.mT
+        # An unknown that nothing depends on has no curvature, so damping must stand in for it.
+        return metric + torch.diag_embed(metric.diagonal(dim1=1, dim2=2) == 0)
 
     def downhill(self) -> Downhill | None:
         """A way off a saddle, if one can be found."""

@@ -6,10 +6,16 @@ linear ones are always solved exactly, which leaves chi² a function of the para
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
+
+from mltorch_kernels.interface import Sweep
+
+LARGEST_HESSIAN = 2048
 
 
 class Point(NamedTuple):
@@ -21,6 +27,7 @@ class Point(NamedTuple):
     resolution: float  # the rounding error of chi²
     descent: Tensor  # (n, r), minus half the gradient
     gram: Tensor  # (n, r, r), half the Hessian with the coefficients held still
+    detail: Any = None  # whatever else the problem needs of it
 
     def negligible(self, tol: float) -> float:
         """The largest fall in chi² that is not worth having."""
@@ -34,15 +41,11 @@ class Gauge(NamedTuple):
     adjoint: Callable[[Tensor], Tensor]
 
 
-class Separable(Protocol):
-    @property
-    def least_curvature(self) -> float:
-        """A lower bound on the Gauss-Newton matrix as a multiple of `Point.gram`, gauge aside."""
+class Curved(Protocol):
+    """A separable problem as the second-order solver sees it."""
 
-    def evaluate(self, parameters: Tensor) -> Point: ...
-
-    def normalise(self, parameters: Tensor, near: Point) -> Tensor:
-        """Parameters of the same model whose equations are well conditioned."""
+    def move(self, point: Point, move: Tensor) -> Point:
+        """Where a move of the parameters leads. If it is no better, only its chi² is valid."""
 
     def gauge(self, point: Point) -> Gauge: ...
 
@@ -63,7 +66,32 @@ class Separable(Protocol):
         """How many `curvature` calls take as long as one `hessian`. Infinite if it is too big."""
 
 
+class Separable(Curved, Protocol):
+    """One whose blocks of parameters are independent once the linear unknowns are fixed."""
+
+    @property
+    def least_curvature(self) -> float:
+        """A lower bound on the Gauss-Newton matrix as a multiple of `Point.gram`, gauge aside."""
+
+    def evaluate(self, parameters: Tensor) -> Point: ...
+
+    def normalise(self, parameters: Tensor, near: Point) -> Tensor:
+        """Parameters of the same model whose equations are well conditioned."""
+
+
+def chi2_and_resolution(sweep: Sweep, n_observed: int) -> tuple[float, float]:
+    chi2, energy = float(sweep.row_chi2.sum()), float(sweep.energy)
+    # Each residual is off by a few roundings of its x. They act on chi² like random errors.
+    eps = torch.finfo(sweep.row_chi2.dtype).eps
+    rounding = (2 * eps) ** 2 * energy
+    return chi2, rounding + math.sqrt(
+        rounding * chi2 / n_observed
+    ) + 4 * eps * chi2 + sweep.rounding
+
+
 def diagonal_blocks(matrix: Tensor, n: int) -> Tensor:
     """A view, (n, r, r), of the blocks on the diagonal of an (n r, n r) matrix."""
     r = len(matrix) // n
-    return matrix.view(n, r, n, r).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+    return (
+        matrix.unflatten(1, (n, r)).unflatten(0, (n, r)).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+    )

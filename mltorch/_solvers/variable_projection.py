@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mltorch._solvers.driver import Status
 from mltorch._solvers.quadratic import Form, Quadratic, Step
-from mltorch._solvers.separable import Point, Separable
+from mltorch._solvers.separable import Curved, Point
 
 _LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-8, 1e-4, 1e8
 _ROUNDING_SLACK = 100  # the resolution of chi² is only an estimate
@@ -27,7 +27,7 @@ class VariableProjection:
     It has converged when the undamped quadratic model promises no gain worth having.
     """
 
-    def __init__(self, problem: Separable, tol: float, point: Point) -> None:
+    def __init__(self, problem: Curved, tol: float, point: Point) -> None:
         self.point = point
         self._problem, self._tol = problem, tol
         self._damping, self._form, self._dense = _FIRST_DAMPING, _EXPLORING, False
@@ -112,7 +112,7 @@ class VariableProjection:
         problem, point = self._problem, self.point
         if not move.isfinite().all():
             return 0.0
-        trial = problem.evaluate(problem.normalise(point.parameters + move, point))
+        trial = problem.move(point, move)
         if not point.chi2 - trial.chi2 > least_gain:
             return 0.0
         self.point = trial

@@ -56,6 +56,9 @@ def sample_rows(cells: Cells, wanted: int = 0) -> Sample:
     if least > _EVEN * most:
         column_weight = w.mean(0)
         return Sample(w, x, (w / column_weight).mean(1), column_weight, is_whole, is_even=True)
+    if most > 0 and w.count_nonzero() == (w == most).count_nonzero():  # gaps, and nothing else
+        kept = 1 if cells.kept_columns is None else cells.kept_columns
+        return Sample(w, x, w.new_ones(len(w)), w.new_ones(n) * most * kept, is_whole)
 
     # Medians, so that a few very noisy or very precise cells set no scale.
     positive = w.masked_fill(_worthless(w, x, cells.sd_unit / cells.value_unit), math.nan)

@@ -32,6 +32,11 @@ def refuse_overwhelming(observations: Observations, sample: Sample, n_unknowns: 
     positions = torch.cat(found)
     if len(positions):
         position = min(map(tuple, (positions.flip(1) if flipped else positions).tolist()))
+        if cells.values.ndim > 2:
+            rest = torch.unravel_index(
+                torch.tensor(position[1], device="cpu"), cells.values.shape[1:]
+            )
+            position = (position[0], *map(int, rest))
         raise BadCells(
             f"sd is too small beside its neighbours for {cells.dtype} in at least {len(positions)} "
             "of the cells, first at {position}. Raise it to a hundred-thousandth of theirs, which "

@@ -18,15 +18,19 @@ class Observations(NamedTuple):
     cells: Cells
     row_counts: Tensor  # (m,)
     column_counts: Tensor  # (n,), or the shape of all further modes
-    sd_spread: float  # the largest sd of an observed cell over the smallest
+    sd_range: tuple[float, float]  # over the observed cells
     flipped: bool = False  # whether this is the transpose of the user's matrix
+
+    @property
+    def sd_spread(self) -> float:
+        return self.sd_range[1] / self.sd_range[0]
 
     def transpose(self) -> Observations:
         return Observations(
             self.cells.transpose(),
             self.column_counts,
             self.row_counts,
-            self.sd_spread,
+            self.sd_range,
             not self.flipped,
         )
 
@@ -68,7 +72,7 @@ def survey(values: Tensor, sd: Tensor, dtype: torch.dtype) -> Observations:
             f"of {dtype}. Give sd in the units of X, and mark missing cells with NaN."
         )
     cells = Cells(X, errors, dtype, _unit(largest, dtype), _unit(least_sd, dtype), complete)
-    observations = Observations(cells, row_counts, column_counts, most_sd / least_sd, flipped)
+    observations = Observations(cells, row_counts, column_counts, (least_sd, most_sd), flipped)
     return observations.transpose() if flipped else observations
 
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from mltorch._models.signs import peak_signs
 from mltorch._solvers.bilinear import Layout
 
 
@@ -46,10 +46,7 @@ def canonical(
 
     _, values, axes = torch.linalg.svd(torch.linalg.qr(chosen(scores, axis_rows), mode="r").R)
     loadings = loadings @ axes.T
-    # The first of the largest, so that rounding cannot choose between entries of equal size.
-    size = loadings.abs()
-    is_peak = size >= size.amax(0) * (1 - math.sqrt(torch.finfo(size.dtype).eps))
-    signs = loadings.gather(0, is_peak.int().argmax(0, keepdim=True)).sign()
+    signs = peak_signs(loadings)
     return Factors(
         (scores @ axes.T).mul_(signs * unit),
         loadings * signs,
@@ -68,14 +65,3 @@ def _graded_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     order = matrix.abs().amax(1).argsort(descending=True, stable=True)
     orthonormal, triangle = torch.linalg.qr(matrix[order])
     return torch.empty_like(orthonormal).index_copy_(0, order, orthonormal), triangle
-
-
-def fitted_values(
-    scores: Tensor, loadings: Tensor, row_offset: Tensor | None, column_offset: Tensor | None
-) -> Tensor:
-    values = scores @ loadings.to(scores.dtype).T
-    if row_offset is not None:
-        values += row_offset[:, None]
-    if column_offset is not None:
-        values += column_offset
-    return values

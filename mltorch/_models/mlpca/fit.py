@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from mltorch._models.mlpca.factors import Factors, canonical, chosen
-from mltorch._models.mlpca.gaps import fill_set_aside, find_core, warn_of_short
-from mltorch._models.mlpca.projection import residual_sd
+from mltorch._models.mlpca.gaps import fill_set_aside, find_core
 from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._models.mlpca.search import Guess, search
-from mltorch._models.result import warn_unless_converged
+from mltorch._models.projection import residual_sd
+from mltorch._models.result import summary, warn_unless_converged
+from mltorch._models.short import warn_of_short
 from mltorch._solvers.bilinear import Layout
-from mltorch._solvers.driver import Options, Status
+from mltorch._solvers.driver import Options
 from mltorch._tensors import as_matrix, as_tensor, narrow, whole_number
 from mltorch.noise._independent import Independent, resolve
 from mltorch_kernels.choice import choose
@@ -85,8 +86,8 @@ def mlpca(
     core = find_core(observations, tall)
     known_rows, known_columns = core.kept[::-1] if flipped else core.kept
     seen_rows, seen_columns = given.row_counts > 0, given.column_counts > 0
-    warn_of_short("row", ~known_rows, ~seen_rows, layout.rank)
-    warn_of_short("column", ~known_columns, ~seen_columns, layout.rank)
+    warn_of_short("row", "scores", ~known_rows, ~seen_rows, layout.rank)
+    warn_of_short("column", "loadings", ~known_columns, ~seen_columns, layout.rank)
 
     kernels = choose(X.numel(), X.device, given.cells.dtype)
     outcome = search(core, tall, kernels.backend, first_start, options)
@@ -94,7 +95,7 @@ def mlpca(
 
     unknowns = tall.swap(outcome.point.coefficients), outcome.point.parameters
     added = fill_set_aside(observations.cells, core, tall, unknowns)
-    history = given.to_chi2(added + added.new_tensor(outcome.history))
+    fields = summary(outcome, lambda chi2: given.to_chi2(added + chi2), added, X.dtype)
     rows, columns = unknowns[::-1] if flipped else unknowns
     factors = canonical(
         chosen(rows, seen_rows),
@@ -105,13 +106,11 @@ def mlpca(
     )
     has_errors = sd is not None or noise is not None
     return MLPCAFit(
-        chi2=narrow(history[-1], X.dtype),
         dof=core.dof,
-        converged=outcome.status is Status.CONVERGED,
-        history=narrow(history, X.dtype),
+        **fields,
         **_as_reported(factors, seen_rows, seen_columns, X.dtype),
         _known_columns=known_columns,
-        _residual_sd=None if has_errors else residual_sd(float(history[-1]), core.dof),
+        _residual_sd=None if has_errors else residual_sd(float(fields["chi2"]), core.dof),
         _kernels=kernels.name,
     )
 

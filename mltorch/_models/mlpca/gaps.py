@@ -13,15 +13,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mltorch._models.short import fit_short_rows
 from mltorch._solvers.bilinear import Layout
 from mltorch._solvers.driver import random_normal
 from mltorch._warnings import UnderdeterminedWarning, warn
 from mltorch.noise._survey import Observations
 from mltorch_kernels.cells import Cells, is_observed, row_blocks
-from mltorch_kernels.interface import Basis
-from mltorch_kernels.small import apply
-
-_MOST_NAMED = 10
 
 
 class Core(NamedTuple):
@@ -96,30 +93,6 @@ def _is_connected(
     return False
 
 
-def fit_short_rows(
-    cells: Cells, rows: Tensor, basis: Basis, usable: Tensor, anchor: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """Coefficients and chi² of rows with fewer observations in `usable` columns than unknowns.
-
-    Of the many exact fits this takes the shortest. A row that has other observations too gets the
-    one nearest its `anchor`, since the shortest can leave those impossible to fit.
-    """
-    q = basis.vectors.shape[1]
-    coefficients, chi2 = basis.vectors.new_empty(len(rows), q), basis.vectors.new_empty(len(rows))
-    for block in row_blocks(len(rows), cells.shape[1] + q * q, cells.device):
-        w, x = cells.load(rows[block])
-        origin = torch.zeros_like(coefficients[block])
-        if anchor is not None:
-            origin = anchor[block] * (w[:, ~usable] > 0).any(1, keepdim=True)
-        w, columns = (w * usable).topk(q)
-        design, target = basis.vectors[columns], basis.residual(x, origin).gather(1, columns)
-        scale = ((w > 0) / design.norm(dim=2)).nan_to_num(0, 0, 0)
-        solved = apply(torch.linalg.pinv(design * scale[..., None]), target * scale)
-        coefficients[block] = origin + solved
-        chi2[block] = (w * (target - apply(design, solved)).square()).sum(1)
-    return coefficients, chi2
-
-
 def fill_set_aside(
     cells: Cells, core: Core, layout: Layout, unknowns: tuple[Tensor, Tensor]
 ) -> Tensor:
@@ -140,21 +113,3 @@ def fill_set_aside(
         usable[axis][indices] = True
         added += chi2.sum()
     return added
-
-
-def warn_of_short(kind: str, short: Tensor, empty: Tensor, rank: int) -> None:
-    """Name the rows or columns that are `short` of observations, and those that are `empty`."""
-    factor = "scores" if kind == "row" else "loadings"
-    for mask, trouble in (
-        (empty, f"No observation in {{}}: the {factor} there are NaN."),
-        (
-            short & ~empty,
-            f"Too few observations for rank {rank} in {{}}: the {factor} there are one choice "
-            "among many, with infinite uncertainty. The other results are not affected.",
-        ),
-    ):
-        if indices := mask.nonzero()[:, 0].tolist():
-            named = f"{kind}{'s' * (len(indices) > 1)} {', '.join(map(str, indices[:_MOST_NAMED]))}"
-            if len(indices) > _MOST_NAMED:
-                named += f" and {len(indices) - _MOST_NAMED} more"
-            warn(trouble.format(f"{named} (counting from 0)"), UnderdeterminedWarning)

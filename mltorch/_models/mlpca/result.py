@@ -7,8 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from mltorch._models.mlpca.factors import fitted_values
-from mltorch._models.mlpca.projection import Projection, project
+from mltorch._models.projection import Projection, Span, fitted_values, project
 from mltorch._models.result import Fit
 from mltorch.noise import Independent
 
@@ -40,8 +39,13 @@ class MLPCAFit(Fit):
     n_iter : int
     history : (n_iter,)
         chi² after each iteration of the best start.
+    start_chi2 : (n_starts,)
+        Where each start ended. A closed form has one.
+    n_agreed : int
+        How many starts ended within a millionth of the best chi².
     """
 
+    dof: int
     scores: Tensor
     loadings: Tensor
     singular_values: Tensor
@@ -66,7 +70,9 @@ class MLPCAFit(Fit):
             Their errors, as in `mlpca`. With neither, the errors are taken to be equal and their
             level is estimated from residuals: the fit's if it had no sd either, else those of `X`.
         """
-        return project(self, X, sd, noise)
+        offsets = self.column_offset, self.row_offset is not None
+        span = Span(self.loadings, self._known_columns, self._residual_sd, *offsets)
+        return project(span, X, sd, noise)
 
     def __repr__(self) -> str:
         shape = len(self.scores), len(self.loadings)

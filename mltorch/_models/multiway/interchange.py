@@ -1,0 +1,98 @@
+"""Models that come from outside: TensorLy's, and plain lists of factors."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mltorch._models.multiway.model import Model, canonical_parafac
+from mltorch._models.multiway.results import MultiwayFit, ParafacFit, TuckerFit
+from mltorch._solvers.constraints.constraint import Constraint
+from mltorch._tensors import as_tensor, narrow
+from mltorch.noise._independent import Independent, resolve
+
+
+def read_model(given: Any, name: str) -> Model | None:
+    """From a fit, ``(weights, factors)``, ``(core, factors)`` or factors. Otherwise None."""
+    if isinstance(given, MultiwayFit):
+        return given._model()
+    if hasattr(given, "factors") and hasattr(given, "rank"):  # TensorLy's own classes
+        given = tuple(given)
+    if not isinstance(given, list | tuple) or len(given) < 2:
+        return None
+    is_pair = len(given) == 2 and isinstance(given[1], list | tuple) and np.ndim(given[1][0]) == 2
+    head, factors = given if is_pair else (None, given)
+    factors = [as_tensor(factor, name) for factor in factors]
+    head = None if head is None else as_tensor(head, name)
+    shapes = [tuple(factor.shape) for factor in factors]
+    if any(len(shape) != 2 for shape in shapes):
+        raise ValueError(f"{name} has factors of shapes {shapes}. Each must be (size, rank).")
+    ranks = tuple(rank for _, rank in shapes)
+    if head is not None and head.ndim > 1 and head.shape == ranks:
+        return Model(factors, head)
+    if len(set(ranks)) > 1 or (head is not None and head.shape != ranks[:1]):
+        beside = "" if head is None else f" beside weights or a core of shape {tuple(head.shape)}"
+        raise ValueError(f"{name} has factors of shapes {shapes}{beside}. Their ranks must agree.")
+    return Model(factors if head is None else [factors[0] * head, *factors[1:]])
+
+
+def from_tensorly(
+    decomposition: Any, X: Any = None, *, sd: Any = None, noise: Independent | None = None
+) -> ParafacFit | TuckerFit:
+    """Take over a TensorLy result as it is, to project samples on it or to examine it.
+
+    Nothing is fitted, so `converged` is false. To go on from it, pass it as ``init=`` instead.
+
+    Parameters
+    ----------
+    decomposition : CPTensor, TuckerTensor, (weights, factors) or (core, factors)
+        PARAFAC components are scaled, signed and sorted as `ParafacFit` says.
+    X, sd, noise : optional
+        Data and their errors, from which `chi2` is computed. Without them it is NaN.
+    """
+    model = read_model(decomposition, "decomposition")
+    if model is None:
+        raise TypeError(
+            "decomposition must be TensorLy's CPTensor or TuckerTensor, (weights, factors) or "
+            f"(core, factors), but is of type {type(decomposition).__name__}."
+        )
+    like = model.factors[0]
+    chi2 = like.new_tensor(math.nan) if X is None else _chi2(model, as_tensor(X, "X"), sd, noise)
+    fields: dict[str, Any] = {
+        "chi2": chi2,
+        "dof": None,
+        "converged": False,
+        "history": chi2[None],
+        "start_chi2": chi2[None],
+        "n_agreed": 1,
+        "_known": [factor.isfinite().all(1) for factor in model.factors],
+        "_residual_sd": None,
+        "_on_samples": Constraint(),
+    }
+    if model.core is not None:
+        factors = [factor.clone() for factor in model.factors]
+        return TuckerFit(core=model.core.clone(), factors=factors, **fields)
+    free = [Constraint()] * len(model.factors)
+    weights, factors = canonical_parafac([each.nan_to_num(0, 0, 0) for each in model.factors], free)
+    for factor, known in zip(factors, fields["_known"], strict=True):
+        factor[~known] = math.nan
+    scalable = torch.ones_like(weights, dtype=torch.bool)
+    return ParafacFit(weights=weights, factors=factors, _scalable_scores=scalable, **fields)
+
+
+def check_shape(model: Model, X: Tensor) -> None:
+    if (shape := tuple(map(len, model.factors))) != X.shape:
+        raise ValueError(f"X has shape {tuple(X.shape)}, but the model is of one with {shape}.")
+
+
+def _chi2(model: Model, X: Tensor, sd: Any, noise: Independent | None) -> Tensor:
+    check_shape(model, X)
+    observations = resolve(sd, noise)._observe(X)
+    cells = observations.cells
+    fitted = model.reconstruct().flatten(1).to(X.device, cells.dtype) / cells.value_unit
+    terms = [(w * (x - fitted[rows]).square())[w > 0].sum() for rows, w, x in cells.blocks()]
+    return narrow(observations.to_chi2(torch.stack(terms).sum()), X.dtype)

@@ -1,0 +1,96 @@
+"""PARAFAC: a sum of outer products."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mltorch._models.multiway.constraints import read_constraints
+from mltorch._models.multiway.decompose import as_multiway, checked_init, decompose
+from mltorch._models.multiway.interchange import read_model
+from mltorch._models.multiway.model import canonical_parafac, lengths
+from mltorch._models.multiway.results import ParafacFit
+from mltorch._models.result import warn_unless_converged
+from mltorch._solvers.driver import Options
+from mltorch._tensors import narrow, whole_number
+from mltorch._warnings import DegeneracyWarning, warn
+from mltorch.noise._independent import Independent
+
+_DEGENERATE = -0.85
+
+
+def parafac(
+    X: Any,
+    rank: int,
+    *,
+    sd: Any = None,
+    noise: Independent | None = None,
+    constraints: Any = None,
+    init: Any = "svd",
+    n_starts: int = 1,
+    seed: int | None = 0,
+    tol: float = 1e-10,
+    max_iter: int = 1000,
+    progress: bool | None = None,
+) -> ParafacFit:
+    """Find the sum M of `rank` outer products that minimises ``chi2 = Σ ((X - M) / sd)²``.
+
+    Parameters
+    ----------
+    X : three or more ways
+        Samples lie along the first. NaN or a masked entry marks a missing cell.
+    rank : int
+        The number of components. It may exceed the size of a mode.
+    sd, noise, n_starts, seed, tol, max_iter, progress
+        As in `mlpca`.
+    constraints : name, list of names, or dict from a mode to its constraints, optional
+        Names outside a dict apply to all modes. A mode's constraints are one of these, or a list:
+
+        - "nonnegative"
+        - "unimodal": each component is non-negative and has one peak, which may be at an edge.
+        - "closure": each row of the factor is non-negative and sums to one.
+        - an array shaped like the factor, of known values, with NaN in the entries to be fitted.
+    init : "svd", "dtld", "random", a fit, TensorLy's CPTensor or a list of factors
+        The first start. "dtld" is the direct trilinear decomposition.
+
+    Returns
+    -------
+    ParafacFit
+        On the device and in the floating dtype of `X`.
+
+    Warns
+    -----
+    ConvergenceWarning, DegeneracyWarning, UnderdeterminedWarning
+    """
+    X = as_multiway(X)
+    options = Options(n_starts, seed, tol, max_iter, progress)
+    ranks = [whole_number(rank, "rank", 1)] * X.ndim
+    on_modes = read_constraints(constraints, X, ranks, has_core=False)
+    start = checked_init(init, ("svd", "dtld", "random"), read_model(init, "init"), X, ranks, False)
+    found = decompose(X, ranks, on_modes, (sd, noise), start, options)
+    weights, factors = canonical_parafac(found.model.factors, on_modes)
+    warn_unless_converged(found.outcome, f"PARAFAC of rank {ranks[0]}")
+    _warn_of_degeneracy(weights, factors)
+    return ParafacFit(
+        weights=narrow(weights, X.dtype),
+        factors=found.reported(factors),
+        _scalable_scores=on_modes[0].scalable(factors[0]),
+        **found.fields,
+    )
+
+
+def _warn_of_degeneracy(weights: Tensor, factors: list[Tensor]) -> None:
+    units = [(factor / lengths(factor)).nan_to_num(0) for factor in factors]
+    cosines = torch.stack([unit.T @ unit for unit in units]).prod(0)
+    matters = weights > torch.finfo(weights.dtype).eps ** 0.5 * weights.max()
+    cosines *= matters * matters[:, None]
+    if cosines.min() < _DEGENERATE:
+        first, second = sorted(divmod(int(cosines.argmin()), len(weights)))
+        warn(
+            f"Components {first} and {second} are degenerate: they nearly cancel each other "
+            f"(cosine {float(cosines.min()):.3f}) and mean nothing alone. Lower the rank, try more "
+            'starts, or pass constraints="nonnegative".',
+            DegeneracyWarning,
+        )

@@ -1,0 +1,162 @@
+"""Fitted PARAFAC, Tucker3 and curve resolution models."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+from torch import Tensor
+
+from mltorch._models.multiway.model import Model
+from mltorch._models.projection import Projection, Span, project
+from mltorch._models.result import Fit
+from mltorch._solvers.constraints.constraint import Constraint
+from mltorch.noise import Independent
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MultiwayFit(Fit):
+    _known: list[Tensor]  # for each mode, the slices that had enough observations
+    _residual_sd: float | None  # the error level, if the fit was given no sd
+    _on_samples: Constraint  # what a new sample's scores must obey
+
+    def _model(self) -> Model:
+        """Its first factor is on the scale of a projection's scores."""
+        raise NotImplementedError
+
+    def reconstruct(self) -> Tensor:
+        """The fitted values, in the shape of X, missing cells included."""
+        return self._model().reconstruct()
+
+    def project(self, X: Any, *, sd: Any = None, noise: Independent | None = None) -> Projection:
+        """Maximum-likelihood scores of samples, each with its own errors and gaps.
+
+        The scores obey non-negativity and closure if the fit's first mode did. Their covariance
+        allows for closure, but not for the bound at zero.
+
+        Parameters
+        ----------
+        X : (k, ...)
+            Samples shaped like the fitted ones. NaN marks a missing cell.
+        sd, noise
+            Their errors. With neither, the errors are taken to be equal and their level is
+            estimated from residuals: the fit's if it had no sd either, else those of `X`.
+        """
+        known = reduce(lambda so_far, mode: so_far[..., None] & mode, self._known[1:])
+        loadings = self._model().sample_basis().flatten(1).T
+        span = Span(loadings, known, self._residual_sd, constraint=self._on_samples)
+        return project(span, X, sd, noise)
+
+    def _describe(self, rank: str) -> str:
+        shape = tuple(map(len, self._known))
+        return f"{type(self).__name__}(shape={shape}, {rank}, {self._quality()})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ParafacFit(MultiwayFit):
+    """What `parafac` returns: ``X ≈ Σ_a weights[a] factors[0][:, a] ⊗ factors[1][:, a] ⊗ ...``.
+
+    Attributes
+    ----------
+    weights : (r,)
+        Not negative. The largest component comes first, unless known values fix the order.
+    factors : list of (size, r), one a mode
+        Columns have unit length, unless closure or known values fix their scale. Each has its
+        largest entry positive, except in the first mode whose sign is free.
+    scores : (m, r)
+        The samples' amounts, on the scale that `project` uses: ``factors[0] * weights``, or
+        ``factors[0]`` where constraints fix its scale.
+    chi2, dof, p_value, converged, n_iter, history, start_chi2, n_agreed
+        As in `MLPCAFit`. Under non-negativity, `dof` and `p_value` are None.
+    """
+
+    weights: Tensor
+    factors: list[Tensor]
+    _scalable_scores: Tensor  # (r,) bool
+
+    @property
+    def scores(self) -> Tensor:
+        return self.factors[0] * self.weights.where(self._scalable_scores, 1)
+
+    def _model(self) -> Model:
+        second = self.factors[1] * self.weights.where(~self._scalable_scores, 1)
+        return Model([self.scores, second, *self.factors[2:]])
+
+    def to_tensorly(self) -> Any:
+        """A copy as TensorLy's ``CPTensor``, in its current back end."""
+        from tensorly.cp_tensor import CPTensor
+
+        return CPTensor((_for_tensorly(self.weights), list(map(_for_tensorly, self.factors))))
+
+    def __repr__(self) -> str:
+        return self._describe(f"rank={len(self.weights)}")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TuckerFit(MultiwayFit):
+    """What `tucker` returns: X is about the core with each mode multiplied by its factor.
+
+    Attributes
+    ----------
+    core : ranks
+    factors : list of (size, rank), one a mode
+        Without constraints they are orthonormal, with largest entries positive, and the core's
+        slices are orthogonal and fall in size. Constraints keep what they can of that.
+    scores : (m, ranks[0])
+        ``factors[0]``, which is the scale that `project` uses.
+    chi2, dof, p_value, converged, n_iter, history, start_chi2, n_agreed
+        As in `MLPCAFit`. Under any constraint, `dof` and `p_value` are None.
+    """
+
+    core: Tensor
+    factors: list[Tensor]
+
+    @property
+    def scores(self) -> Tensor:
+        return self.factors[0]
+
+    def _model(self) -> Model:
+        return Model(self.factors, self.core)
+
+    def to_tensorly(self) -> Any:
+        """A copy as TensorLy's ``TuckerTensor``, in its current back end."""
+        from tensorly.tucker_tensor import TuckerTensor
+
+        return TuckerTensor((_for_tensorly(self.core), list(map(_for_tensorly, self.factors))))
+
+    def __repr__(self) -> str:
+        return self._describe(f"ranks={tuple(self.core.shape)}")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MCRFit(MultiwayFit):
+    """What `mcr` returns: ``X ≈ concentrations @ spectra.T``.
+
+    Attributes
+    ----------
+    concentrations : (m, r)
+        The largest component comes first, unless known values fix the order.
+    spectra : (n, r)
+        Columns have unit length, unless constraints fix the scale of either factor.
+    chi2, dof, p_value, converged, n_iter, history, start_chi2, n_agreed
+        As in `MLPCAFit`. Under any constraint, `dof` and `p_value` are None.
+    """
+
+    concentrations: Tensor
+    spectra: Tensor
+
+    def _model(self) -> Model:
+        return Model([self.concentrations, self.spectra])
+
+    def __repr__(self) -> str:
+        return self._describe(f"rank={self.spectra.shape[1]}")
+
+
+def _for_tensorly(tensor: Tensor) -> Any:
+    import tensorly
+
+    if tensorly.get_backend() == "pytorch":
+        return tensor.clone()
+    array = tensor.cpu().numpy().copy()
+    return tensorly.tensor(array, dtype=getattr(tensorly, array.dtype.name, None))

@@ -1,0 +1,121 @@
+"""Where a multiway iteration begins, before any constraint is heeded."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from mltorch._models.multiway.model import times
+from mltorch._solvers.driver import random_normal
+from mltorch._solvers.multilinear.problem import Multilinear
+from mltorch.noise._profile import Sample
+
+_REFILLS = 2
+
+
+def random_start(problem: Multilinear, generator: torch.Generator | None) -> list[Tensor]:
+    drawn = [
+        random_normal(shape, problem.weights[0], generator) for shape in problem.network.shapes
+    ]
+    together = zip(drawn, problem.constraints, strict=True)
+    return _unscaled(problem, [each.abs() if on.nonnegative else each for each, on in together])
+
+
+def svd_start(problem: Multilinear, sample: Sample) -> list[Tensor]:
+    """The leading singular vectors of each mode."""
+    network = problem.network
+    core, bases = _compress(_filled(problem, sample), network.ranks)
+    if network.has_core:
+        core = _pad(core.movedim(0, -1), (*network.ranks[1:], network.ranks[0]))
+        bases.append(torch.linalg.qr(core.flatten(0, -2)).Q)
+    padded = [_pad(basis, shape) for basis, shape in zip(bases[1:], network.shapes, strict=True)]
+    return _unscaled(problem, padded)
+
+
+def trilinear_start(problem: Multilinear, sample: Sample) -> list[Tensor]:
+    """The direct trilinear decomposition (Sanchez and Kowalski 1990), exact for exact data.
+
+    The two longest modes are kept, and all others are mixed into two slices. Those are
+    ``A D₁ Bᵀ`` and ``A D₂ Bᵀ`` with diagonal D, so one over the other has the eigenvectors A.
+    """
+    rank = problem.network.ranks[0]
+    core, bases = _compress(_filled(problem, sample), problem.network.ranks)
+    first, second = sorted(range(core.ndim), key=lambda axis: -core.shape[axis])[:2]
+    slices = core.movedim((first, second), (0, 1)).reshape(
+        core.shape[first], core.shape[second], -1
+    )
+    if slices.shape[:2] != (rank, rank) or slices.shape[2] < min(rank, 2):
+        raise ValueError(
+            f'init="dtld" needs two modes of at least {rank} entries, the rank, and a third of at '
+            'least 2. Use init="svd".'
+        )
+    slices = slices @ _leading(slices.flatten(0, 1).T, 2)
+    vectors = torch.linalg.eig(slices[..., -1] @ torch.linalg.pinv(slices[..., 0])).eigenvectors
+    vectors = vectors.real + vectors.imag  # a conjugate pair becomes two vectors of the same plane
+    # What each of those multiplies is an outer product of the other modes' vectors.
+    rest = times(core, first, torch.linalg.pinv(vectors))
+    factors = []
+    for axis in range(1, core.ndim):
+        if axis == first:
+            factors.append(bases[axis] @ vectors)
+        else:
+            each = rest.movedim((first, axis), (0, 1)).reshape(rank, core.shape[axis], -1)
+            factors.append(bases[axis] @ _leading(each, 1)[..., 0].T)
+    return _unscaled(problem, factors)
+
+
+def _filled(problem: Multilinear, sample: Sample) -> Tensor:
+    """The sample, scaled so that typical weights are one, with noisy and missing cells tamed.
+
+    A cell of less than typical weight is moved towards a rough model, all the way if it is missing.
+    """
+    sizes = problem.network.sizes
+    typical = sample.row_weight
+    for weight in problem.weights[: len(sizes)]:
+        typical = typical[..., None] * weight
+    typical = typical.flatten(1)
+    if sample.is_even:
+        return typical.sqrt_().mul_(sample.x).unflatten(1, sizes)
+    trust = sample.w / typical
+    trust = trust.nan_to_num_(0, 0).div_(trust[trust > 0].median()).clamp_(max=1).nan_to_num_(0)
+    data = typical.sqrt_().mul_(sample.x)
+    means = ((trust * data).sum(0) / trust.sum(0).clamp(min=1)).expand_as(data)
+    filled = means.lerp(data, trust).unflatten(1, sizes)
+    for _ in range(_REFILLS if trust.mean() < 0.99 else 0):
+        model, bases = _compress(filled, problem.network.ranks)
+        for axis, basis in enumerate(bases):
+            model = times(model, axis, basis)
+        filled = model.flatten(1).lerp_(data, trust).unflatten(1, sizes)
+    return filled
+
+
+def _compress(tensor: Tensor, ranks: tuple[int, ...]) -> tuple[Tensor, list[Tensor]]:
+    """A higher-order SVD, each mode truncated before the next."""
+    bases = []
+    for rank in ranks:  # each turn takes the first axis and puts the new one last
+        matrix = tensor.reshape(len(tensor), -1)
+        bases.append(_leading(matrix, rank))
+        tensor = (matrix.T @ bases[-1]).view(*tensor.shape[1:], -1)
+    return tensor, bases
+
+
+def _leading(matrix: Tensor, count: int) -> Tensor:
+    """Left singular vectors, at most `count`."""
+    if matrix.shape[-2] <= matrix.shape[-1]:
+        return torch.linalg.eigh(matrix @ matrix.mT).eigenvectors[..., -count:].flip(-1)
+    return torch.linalg.qr(matrix @ _leading(matrix.mT, count)).Q
+
+
+def _pad(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """With random entries, where the data are too small to give a vector for each component."""
+    if tensor.shape == shape:
+        return tensor
+    size = tensor.square().mean().sqrt()
+    padded = size * random_normal(shape, tensor, torch.Generator("cpu").manual_seed(0))
+    padded[tuple(map(slice, tensor.shape))] = tensor
+    return padded
+
+
+def _unscaled(problem: Multilinear, parts: list[Tensor]) -> list[Tensor]:
+    scales = (weight.rsqrt().nan_to_num(posinf=0) for weight in problem.weights)
+    return [part * scale[:, None] for part, scale in zip(parts, scales, strict=True)]

@@ -1,0 +1,169 @@
+"""What a factor matrix may be, and exact least-squares steps within that."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mltorch._solvers.constraints.active_set import face_inverse, minimise_nonnegative
+from mltorch._solvers.constraints.unimodal import unimodal_regression
+from mltorch_kernels.cells import row_blocks
+from mltorch_kernels.small import apply, inverse_factor, solve, unpack
+
+
+class Face(NamedTuple):
+    """The moves of a factor that keep its active constraints active."""
+
+    free: Tensor  # (k, r) bool
+    keeps_sum: bool = False
+    ties: Tensor | None = None  # (k, r): entries of a column with the same number move together
+
+    def project(self, move: Tensor) -> Tensor:
+        """Orthogonally, so this is its own adjoint. Maps (..., k, r)."""
+        move = move * self.free
+        if self.keeps_sum:
+            mean = move.sum(-1, keepdim=True) / self.free.sum(1, keepdim=True).clamp(min=1)
+            move = move - mean * self.free
+        if self.ties is not None:
+            ties = self.ties.expand_as(move)
+            means = torch.zeros_like(move).scatter_reduce(
+                -2, ties, move, "mean", include_self=False
+            )
+            move = means.gather(-2, ties)
+        return move
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """On a (k, r) matrix. `unimodal` and `total` each need `nonnegative`, and exclude each other.
+
+    Known entries may be negative, unless they are part of a column that must be made unimodal.
+    """
+
+    nonnegative: bool = False
+    unimodal: bool = False  # each column has one peak
+    total: float | None = None  # closure: what each row sums to
+    known: Tensor | None = None  # (k, r), NaN where an entry is to be fitted
+
+    @property
+    def is_free(self) -> bool:
+        return not self.nonnegative and self.known is None
+
+    @property
+    def keeps_sum(self) -> bool:
+        return self.total is not None
+
+    @cached_property
+    def _pins_scale(self) -> Tensor | None:
+        return None if self.known is None else (self.known.abs() > 0).any(0)
+
+    def scalable(self, values: Tensor) -> Tensor:
+        """(r,) bool: the columns that any positive multiple of is allowed too."""
+        columns = values.new_full(values.shape[1:], not self.keeps_sum, dtype=torch.bool)
+        return columns if self._pins_scale is None else columns & ~self._pins_scale
+
+    def scaled(self, factor: float) -> Constraint:
+        return replace(
+            self,
+            total=None if self.total is None else self.total * factor,
+            known=None if self.known is None else self.known * factor,
+        )
+
+    def relaxed(self) -> Constraint:
+        """Only what treats all columns alike and leaves their scale free."""
+        return Constraint(self.nonnegative)
+
+    def of_rows(self, rows: slice | Tensor) -> Constraint:
+        return self if self.known is None else replace(self, known=self.known[rows])
+
+    def flattened(self) -> Constraint:
+        """The same constraint on all entries laid out as one row."""
+        return self if self.known is None else replace(self, known=self.known.reshape(1, -1))
+
+    def movable(self, values: Tensor) -> Tensor:
+        if self.known is None:
+            return torch.ones_like(values, dtype=torch.bool)
+        return self.known.isnan()
+
+    def feasible(self, values: Tensor, weight: Tensor | None = None) -> Tensor:
+        """Allowed values near `values`. `weight`, (k,), says how much each row matters."""
+        if self.is_free:
+            return values
+        if self.unimodal:
+            weight = values.new_ones(len(values)) if weight is None else weight
+            columns = (self._peaked(a, weight, weight * each) for a, each in enumerate(values.T))
+            return torch.stack(tuple(columns), 1)
+        movable = self.movable(values)
+        values = values.clamp(min=0) if self.nonnegative else values
+        if self.total is not None:
+            shares = values * movable
+            shares = torch.where(shares.any(1, keepdim=True), shares, movable.to(values.dtype))
+            taken = 0 if self.known is None else self.known.nansum(1, keepdim=True)
+            values = (shares / shares.sum(1, keepdim=True) * (self.total - taken)).clamp(min=0)
+        return values if self.known is None else torch.where(movable, values, self.known)
+
+    def minimise(self, values: Tensor, gram: Tensor, descent: Tensor) -> Tensor:
+        """Lower ``Σ_rows dᵀ gram d - 2 descentᵀ d`` by a move d from feasible `values`.
+
+        It reaches the minimum, or under unimodality the minimum over each column in turn.
+        `gram` is (k, r, r), or (1, r, r) if all rows have the same.
+        """
+        if self.is_free:
+            return values + solve(inverse_factor(gram), descent)
+        gram = gram.expand(len(values), -1, -1)
+        if self.unimodal:
+            return self._minimise_columns(values.clone(), gram, descent)
+        movable = self.movable(values)
+        if self.nonnegative:
+            return minimise_nonnegative(values, gram, descent, movable, self.keeps_sum)
+        return values + solve(face_inverse(gram, movable, False), descent)
+
+    def solve_rows(self, packed_gram: Tensor, rhs: Tensor, guess: Tensor | None) -> Tensor:
+        """The constrained solution of each row's normal equations, a block of rows at a time."""
+        solved = torch.empty_like(rhs)
+        for rows in row_blocks(len(rhs), rhs.shape[1] ** 2, rhs.device):
+            gram, part = unpack(packed_gram[rows]), self.of_rows(rows)
+            start = solve(inverse_factor(gram), rhs[rows]) if guess is None else guess[rows]
+            start = part.feasible(start)
+            solved[rows] = part.minimise(start, gram, rhs[rows] - apply(gram, start))
+        return solved
+
+    def row_inverses(self, packed_gram: Tensor, solved: Tensor) -> Tensor:
+        """`Rows.inverse` at the solution of `solve_rows`."""
+        (m, r), free = solved.shape, self.face(solved, solved).free
+        inverse = solved.new_empty(m, r, r)
+        for rows in row_blocks(m, r * r, solved.device):
+            inverse[rows] = face_inverse(unpack(packed_gram[rows]), free[rows], self.keeps_sum)
+        return inverse
+
+    def face(self, values: Tensor, other: Tensor) -> Face:
+        """The smallest face that holds both of these feasible matrices."""
+        free = self.movable(values)
+        if self.nonnegative:
+            free = free & ((values > 0) | (other > 0))
+        if not self.unimodal:
+            return Face(free, self.keeps_sum)
+        steps = (values.diff(dim=0) != 0) | (other.diff(dim=0) != 0)
+        ties = torch.nn.functional.pad(steps.cumsum(0), (0, 0, 1, 0))
+        held = torch.zeros_like(ties).scatter_add_(0, ties, (~free).long()).gather(0, ties)
+        return Face(held == 0, ties=ties)
+
+    def _minimise_columns(self, values: Tensor, gram: Tensor, descent: Tensor) -> Tensor:
+        for a in range(values.shape[1]):
+            weight, column = gram[:, a, a], values[:, a]
+            better = self._peaked(a, weight, weight * column + descent[:, a])
+            move = better - column
+            if move @ (2 * descent[:, a] - weight * move) > 0:  # rounding may misplace the peak
+                descent = descent - gram[:, :, a] * move[:, None]
+                values[:, a] = better
+        return values
+
+    def _peaked(self, column: int, weight: Tensor, weighted: Tensor) -> Tensor:
+        known = None if self.known is None else self.known[:, column]
+        if known is not None and not known.isnan().any():
+            return known
+        return unimodal_regression(weight, weighted, known)
