@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mltorch._models.miles.inner import InnerFit
 from mltorch._models.result import Result
 from mltorch._tensors import as_tensor
 
@@ -40,7 +41,7 @@ class ArrayResult:
         return repr(self._result)
 
 
-def for_arrays(function: Callable[..., Result]) -> Callable[..., Any]:
+def for_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` as `mltorch.numpy` offers it."""
 
     @functools.wraps(function)
@@ -75,6 +76,11 @@ def _call(
     )
     if call.arguments.get("X") is not None:
         call.arguments["X"] = as_tensor(call.arguments["X"], "X").to(device)
+    callback = call.arguments.get("least_squares")
+    if callable(callback) and not isinstance(callback, InnerFit):
+        call.arguments["least_squares"] = lambda target, *state: callback(
+            target.cpu().numpy(), *state
+        )
     return _to_arrays(function(*call.args, **call.kwargs), device)
 
 

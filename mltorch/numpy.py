@@ -5,14 +5,33 @@ methods as their torch counterparts, with arrays for tensors and Python numbers 
 """
 
 import mltorch as _mltorch
-from mltorch import noise
+from mltorch import least_squares, noise
 from mltorch._arrays import for_arrays as _for_arrays
 
-__all__ = ["from_tensorly", "mcr", "mlpca", "noise", "parafac", "select_rank", "tucker"]
+__all__ = [
+    "core_consistency",
+    "factor_match",
+    "from_tensorly",
+    "least_squares",
+    "mcr",
+    "miles",
+    "mlpca",
+    "noise",
+    "parafac",
+    "scatter_sd",
+    "select_rank",
+    "split_half",
+    "tucker",
+]
 
+core_consistency = _for_arrays(_mltorch.core_consistency)
+factor_match = _for_arrays(_mltorch.factor_match)
 from_tensorly = _for_arrays(_mltorch.from_tensorly)
 mcr = _for_arrays(_mltorch.mcr)
-parafac = _for_arrays(_mltorch.parafac)
-tucker = _for_arrays(_mltorch.tucker)
+miles = _for_arrays(_mltorch.miles)
 mlpca = _for_arrays(_mltorch.mlpca)
+parafac = _for_arrays(_mltorch.parafac)
+scatter_sd = _for_arrays(_mltorch.scatter_sd)
 select_rank = _for_arrays(_mltorch.select_rank)
+split_half = _for_arrays(_mltorch.split_half)
+tucker = _for_arrays(_mltorch.tucker)

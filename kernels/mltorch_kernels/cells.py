@@ -72,7 +72,8 @@ class Cells:
 
     def load(self, rows: slice | Tensor) -> tuple[Tensor, Tensor]:
         """New tensors ``(w, x)`` for some rows, with no NaN in them."""
-        values, sd = (each[rows].flatten(1).to(self.dtype) for each in (self.values, self.sd))
+        n = self.shape[1]
+        values, sd = (each[rows].reshape(-1, n).to(self.dtype) for each in (self.values, self.sd))
         w, x = (sd / self.sd_unit).pow_(-2), values / self.value_unit
         if not self.complete:
             missing = ~is_observed(values, sd)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mltorch_kernels.cells import Cells, is_observed, row_blocks
 from mltorch_kernels.interface import Backend, Basis, Rows, Sweep
-from mltorch_kernels.small import apply, inverse_factor, packed_products, solve, unpack
+from mltorch_kernels.small import apply, inverse_factor, pack, solve
 
 _CELLS_PER_GAP, _CELLS_PER_ROW = 50, 1000  # what the general kernels get done in the same time
 _NEARLY_EXACT = 1e-10  # chi² over Σ w x², below which even the gradient cancels too badly
@@ -27,23 +27,24 @@ class Even:
     """Bound to one `Cells` whose observed cells share one `sd`. A basis may have no shift.
 
     chi² comes from the sums of squares while their rounding is below `accuracy` times chi².
+    `Sweep.gram` leaves the gaps in, which makes it an upper bound: a step on it is a little short.
     """
 
     def __init__(self, cells: Cells, sd: float, general: Backend, accuracy: float) -> None:
         self._general, self._accuracy = general, accuracy
         self._weight = (cells.sd_unit / sd) ** 2
         self._x, self._scale, self._gaps = _zero_filled(cells)
-        rows = row_blocks(*self._x.shape, cells.device)
+        rows = row_blocks(*cells.shape, cells.device)
         squares = torch.cat([self._x[block].square().sum(1) for block in rows])
         self._row_energy = squares * (self._weight * self._scale**2)
 
     def row_equations(self, cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
-        gram = self._packed_gram(basis.vectors, False)
+        gram = pack(self._row_grams(basis.vectors))
         return gram.expand(len(self._x), -1), self._data_times(basis.vectors, False)
 
     def sweep(self, cells: Cells, basis: Basis, given: Tensor | None = None) -> Sweep:
         vectors, energy = basis.vectors, self._row_energy.sum()
-        gram, rhs = unpack(self._packed_gram(vectors, False)), self._data_times(vectors, False)
+        gram, rhs = self._row_grams(vectors), self._data_times(vectors, False)
         solved = solve(inverse_factor(gram), rhs) if given is None else given
         row_chi2 = self._row_energy + (apply(gram, solved) - 2 * rhs).mul_(solved).sum(1)
         # Components that cancel each other make the terms larger than the data.
@@ -55,7 +56,7 @@ class Even:
         if rounding > self._accuracy * chi2:
             row_chi2, rounding = self._row_chi2(solved, vectors), 0.0
         descent = self._data_times(solved, True) - self._model_times(vectors, solved, solved, True)
-        column_gram = unpack(self._packed_gram(solved, True)).expand(len(vectors), -1, -1)
+        column_gram = (solved.T @ solved * self._weight).expand(len(vectors), -1, -1)
         return Sweep(solved, row_chi2, energy, column_gram, descent, rounding)
 
     def reduced_gram(self, cells: Cells, basis: Basis, rows: Rows) -> Tensor:
@@ -66,7 +67,7 @@ class Even:
     ) -> Tensor:
         vectors, (solved, inverse) = basis.vectors, rows
         if inverse is None:
-            inverse = inverse_factor(unpack(self._packed_gram(vectors, False)))
+            inverse = inverse_factor(self._row_grams(vectors))
         rhs = self._model_times(solved, direction, vectors, False)
         if exact:
             rhs -= self._data_times(direction, False)
@@ -79,16 +80,18 @@ class Even:
             product += self._model_times(vectors, solved, response, True)
         return product
 
-    def _packed_gram(self, factor: Tensor, of_columns: bool) -> Tensor:
-        """The normal matrices of the rows or the columns; just one if there are no gaps."""
-        order = factor.shape[1]
-        first, second = torch.tril_indices(order, order, device=factor.device)
-        gram = (factor.T @ factor)[None, first, second] * self._weight
-        if self._gaps is None:
-            return gram
-        own, other = self._gaps[::-1] if of_columns else self._gaps
-        gram = gram.repeat(self._x.shape[of_columns], 1)
-        return gram.index_add_(0, own, packed_products(factor[other]) * -self._weight)
+    def _row_grams(self, vectors: Tensor) -> Tensor:
+        """(m, q, q), or (1, q, q) if there are no gaps."""
+        gram = (vectors.T @ vectors)[None]
+        if self._gaps is not None:
+            row, column = self._gaps
+            lost = vectors.index_select(0, column)
+            gram = gram - self._sum_by(row, lost[:, :, None] * lost[:, None], len(self._x))
+        return gram * self._weight
+
+    @staticmethod
+    def _sum_by(index: Tensor, terms: Tensor, size: int) -> Tensor:
+        return terms.new_zeros(size, *terms.shape[1:]).index_add_(0, index, terms)
 
     def _data_times(self, factor: Tensor, transposed: bool) -> Tensor:
         """``(W * X) @ factor``, or the same with ``(W * X).T``."""
@@ -100,8 +103,8 @@ class Even:
         product = ((factor.T @ right * self._weight) @ left.T).T
         if self._gaps is not None:
             own, other = self._gaps[::-1] if transposed else self._gaps
-            in_gaps = (left[own] * right[other]).sum(1, keepdim=True) * -self._weight
-            product = product.contiguous().index_add_(0, own, in_gaps * factor[other])
+            lost = torch.einsum("ga,ga->g", left.index_select(0, own), right.index_select(0, other))
+            product.T.index_add_(1, own, factor.index_select(0, other).T * (lost * -self._weight))
         return product
 
     def _row_chi2(self, solved: Tensor, vectors: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -14,21 +15,38 @@ REFINE_ABOVE = 1e5
 REFINEMENTS = 2
 
 
+@cache
+def _triangle(order: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """The row and column of each packed entry, and the packed position of each matrix entry."""
+    with torch.inference_mode(False):  # these outlive the caller's mode
+        first, second = torch.tril_indices(order, order, device=device)
+        positions = first.new_empty(order, order)
+        positions[first, second] = positions[second, first] = torch.arange(
+            len(first), device=device
+        )
+        return first, second, positions.flatten()
+
+
+def _pick(matrix: Tensor, columns: Tensor) -> Tensor:
+    return matrix.gather(-1, columns.expand(*matrix.shape[:-1], -1))  # quicker than indexing
+
+
 def packed_products(factor: Tensor) -> Tensor:
     """The lower triangle of each row's outer product: (..., q) to (..., q(q+1)/2)."""
-    order = factor.shape[-1]
-    first, second = torch.tril_indices(order, order, device=factor.device)
-    return factor[..., first] * factor[..., second]
+    first, second, _ = _triangle(factor.shape[-1], factor.device)
+    return _pick(factor, first) * _pick(factor, second)
+
+
+def pack(matrices: Tensor) -> Tensor:
+    """Lower triangles: (..., q, q) to (..., q(q+1)/2)."""
+    first, second, _ = _triangle(matrices.shape[-1], matrices.device)
+    return matrices[..., first, second]
 
 
 def unpack(packed: Tensor) -> Tensor:
     """Symmetric matrices from their lower triangles: (..., q(q+1)/2) to (..., q, q)."""
     order = math.isqrt(2 * packed.shape[-1])
-    first, second = torch.tril_indices(order, order, device=packed.device)
-    full = packed.new_empty(*packed.shape[:-1], order, order)
-    full[..., first, second] = packed
-    full[..., second, first] = packed
-    return full
+    return _pick(packed, _triangle(order, packed.device)[2]).unflatten(-1, (order, order))
 
 
 def inverse_factor(gram: Tensor) -> Tensor:

@@ -33,12 +33,7 @@ class Fit(Result):
 
     @property
     def p_value(self) -> Tensor | None:
-        if self.dof is None:
-            return None
-        if self.dof == 0:  # a model that fits anything cannot be rejected
-            return torch.ones_like(self.chi2)
-        half = self.chi2.cpu().double() / 2
-        return torch.special.gammaincc(torch.full_like(half, self.dof / 2), half).to(self.chi2)
+        return None if self.dof is None else upper_tail(self.chi2, self.dof)
 
     def _quality(self) -> str:
         p_value = self.p_value
@@ -46,6 +41,13 @@ class Fit(Result):
         return (
             f"chi2={float(self.chi2):.7g}, {test}converged={self.converged}, n_iter={self.n_iter}"
         )
+
+
+def upper_tail(chi2: Tensor, dof: int) -> Tensor:
+    if dof == 0:  # a model that fits anything cannot be rejected
+        return torch.ones_like(chi2)
+    half = chi2.cpu().double() / 2
+    return torch.special.gammaincc(torch.full_like(half, dof / 2), half).to(chi2)
 
 
 def summary(

@@ -47,8 +47,14 @@ def warn_of_short(kind: str, factor: str, short: Tensor, empty: Tensor, rank: in
             "among many, with infinite uncertainty. The other results are not affected.",
         ),
     ):
-        if indices := mask.nonzero()[:, 0].tolist():
-            named = f"{kind}{'s' * (len(indices) > 1)} {', '.join(map(str, indices[:_MOST_NAMED]))}"
-            if len(indices) > _MOST_NAMED:
-                named += f" and {len(indices) - _MOST_NAMED} more"
-            warn(trouble.format(f"{named} (counting from 0)"), UnderdeterminedWarning)
+        if named := name_slices(kind, mask):
+            warn(trouble.format(named), UnderdeterminedWarning)
+
+
+def name_slices(kind: str, mask: Tensor) -> str:
+    """Such as "rows 2, 5 (counting from 0)". Empty if there is none."""
+    indices = mask.nonzero()[:, 0].tolist()
+    named = f"{kind}{'s' * (len(indices) > 1)} {', '.join(map(str, indices[:_MOST_NAMED]))}"
+    if len(indices) > _MOST_NAMED:
+        named += f" and {len(indices) - _MOST_NAMED} more"
+    return f"{named} (counting from 0)" if indices else ""

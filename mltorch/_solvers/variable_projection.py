@@ -27,10 +27,11 @@ class VariableProjection:
     It has converged when the undamped quadratic model promises no gain worth having.
     """
 
-    def __init__(self, problem: Curved, tol: float, point: Point) -> None:
+    def __init__(self, problem: Curved, tol: float, point: Point, is_near: bool = False) -> None:
         self.point = point
         self._problem, self._tol = problem, tol
-        self._damping, self._form, self._dense = _FIRST_DAMPING, _EXPLORING, False
+        self._damping, self._dense = _FIRST_DAMPING, False
+        self._form = _NEWTON if is_near else _EXPLORING
 
     def step(self) -> Status:
         point, negligible = self.point, self.point.negligible(self._tol)

@@ -29,6 +29,11 @@ class Independent:
     def __repr__(self) -> str:
         return f"Independent(sd of shape {tuple(self.sd.shape)})"
 
+    def _of_samples(self, kept: Tensor, shape: torch.Size) -> Independent:
+        """The errors of some samples of data of this shape."""
+        is_shared = self.sd.ndim < len(shape) or len(self.sd) == 1
+        return self if is_shared else Independent(self.sd[kept.to(self.sd.device)])
+
     def _observe(self, X: Tensor) -> Observations:
         """Pair these errors with data, refusing bad cells."""
         try:

@@ -33,10 +33,10 @@ def refuse_overwhelming(observations: Observations, sample: Sample, n_unknowns: 
     if len(positions):
         position = min(map(tuple, (positions.flip(1) if flipped else positions).tolist()))
         if cells.values.ndim > 2:
-            rest = torch.unravel_index(
+            further = torch.unravel_index(
                 torch.tensor(position[1], device="cpu"), cells.values.shape[1:]
             )
-            position = (position[0], *map(int, rest))
+            position = (position[0], *map(int, further))
         raise BadCells(
             f"sd is too small beside its neighbours for {cells.dtype} in at least {len(positions)} "
             "of the cells, first at {position}. Raise it to a hundred-thousandth of theirs, which "

@@ -34,6 +34,12 @@ class Observations(NamedTuple):
             not self.flipped,
         )
 
+    def slice_counts(self) -> list[Tensor]:
+        """For each mode, how many cells of each slice were observed."""
+        further = self.column_counts
+        by_mode = (further.movedim(k, 0).reshape(size, -1) for k, size in enumerate(further.shape))
+        return [self.row_counts, *(each.sum(1) for each in by_mode)]
+
     def to_chi2(self, scaled: Tensor) -> Tensor:
         """A chi² from the kernels, in the user's units."""
         ratio = self.cells.value_unit / self.cells.sd_unit

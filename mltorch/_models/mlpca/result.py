@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from mltorch._models.projection import Projection, Span, fitted_values, project
-from mltorch._models.result import Fit
+from mltorch._models.result import Fit, upper_tail
 from mltorch.noise import Independent
 
 
@@ -54,6 +54,10 @@ class MLPCAFit(Fit):
     _known_columns: Tensor  # (n,) bool: those with enough observations
     _residual_sd: float | None  # the error level, if the fit was given no sd
     _kernels: str
+
+    @property
+    def p_value(self) -> Tensor:
+        return upper_tail(self.chi2, self.dof)
 
     def reconstruct(self) -> Tensor:
         """The fitted values, (m, n), missing cells included."""

@@ -13,6 +13,7 @@ from torch import Tensor
 from mltorch._models.multiway.model import times
 from mltorch._solvers.constraints.constraint import Constraint
 from mltorch._solvers.multilinear.problem import Multilinear
+from mltorch_kernels.small import pack
 
 _LEAST_SHARE = 0.01
 
@@ -83,18 +84,13 @@ def _best_scale(factor: Tensor, constraint: Constraint, weight: Tensor | None = 
         positive = (factor * scale).clamp(min=0)
         even = constraint.total / len(scale) / positive.mean(0)
         shares = (positive * even).nan_to_num(0, 0) / constraint.total
-        best = _POSITIVE.solve_rows(_packed_gram(shares), shares.sum(0)[None], None)[0]
+        best = _POSITIVE.solve_rows(pack(shares.T @ shares)[None], shares.sum(0)[None], None)[0]
         scale = scale * even * torch.where(best > 0, best, _LEAST_SHARE)
     elif constraint.known is not None:
         known, seen = constraint.known.nan_to_num(0), factor * ~constraint.known.isnan()
         best = (known * seen).sum(0) / seen.square().sum(0)
         scale = torch.where(best != 0, best, scale).where(known.any(0), scale)
     return torch.where(scale.isfinite(), scale, 1)
-
-
-def _packed_gram(matrix: Tensor) -> Tensor:
-    first, second = torch.tril_indices(matrix.shape[1], matrix.shape[1], device=matrix.device)
-    return (matrix.T @ matrix)[None, first, second]
 
 
 def _core_times(problem: Multilinear, pieces: list[Tensor], mode: int, matrix: Tensor) -> Tensor:

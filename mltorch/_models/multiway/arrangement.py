@@ -24,13 +24,6 @@ Item = TypeVar("Item")
 _SAMPLED_PER_UNKNOWN = 4
 
 
-def slice_counts(observations: Observations) -> list[Tensor]:
-    """For each mode, how many cells of each slice were observed."""
-    counts = observations.column_counts
-    further = [counts.movedim(k, 0).reshape(size, -1).sum(1) for k, size in enumerate(counts.shape)]
-    return [observations.row_counts, *further]
-
-
 class Arrangement:
     """Lists here that are called `pieces` hold the rows' factor and then the network's parts.
 
@@ -44,7 +37,7 @@ class Arrangement:
         cells, self._observations = observations.cells, observations
         shape, self._unit = cells.values.shape, cells.value_unit
         self._n_modes, has_core = len(shape), len(constraints) > len(shape)
-        self.counts = slice_counts(observations)
+        self.counts = observations.slice_counts()
         self._n_observed = int(observations.row_counts.sum())
 
         values, sd, on_modes = cells.values, cells.sd, list(constraints[: len(shape)])

@@ -6,7 +6,6 @@ import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,6 +37,16 @@ def read_constraints(
     return constraints
 
 
+def of_samples(given: Any, kept: Tensor, n_modes: int) -> dict[int | str, Any]:
+    """A ``constraints=`` argument for only the `kept` samples."""
+    entries = _by_place(given, n_modes, False)
+    items = _items(entries.get(0))
+    for index, item in enumerate(items):
+        if not isinstance(item, str) and len(item) == len(kept):
+            items[index] = as_tensor(item, "The known values of mode 0").to(kept.device)[kept]
+    return entries | {0: items}
+
+
 def _by_place(given: Any, n_modes: int, has_core: bool) -> dict[int | str, Any]:
     if not isinstance(given, Mapping):
         if not all(isinstance(item, str) for item in _items(given)):
@@ -65,9 +74,10 @@ def _items(entry: Any) -> list[Any]:
     if entry is None:
         return []
     is_list = isinstance(entry, list | tuple | set)
-    if is_list and (not entry or any(isinstance(item, str) for item in entry)):
+    # Known values may come as nested lists too, but those hold no name and no whole matrix.
+    if is_list and all(isinstance(item, str) or getattr(item, "ndim", 0) > 1 for item in entry):
         return list(entry)
-    return list(entry) if is_list and len(entry) == 1 and np.ndim(entry) > 2 else [entry]
+    return list(entry) if is_list and any(isinstance(item, str) for item in entry) else [entry]
 
 
 def _constraint(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mltorch._models.multiway.arrangement import Arrangement, slice_counts
+from mltorch._models.multiway.arrangement import Arrangement
 from mltorch._models.multiway.model import Model
 from mltorch._models.multiway.search import search
 from mltorch._models.projection import residual_sd
@@ -63,7 +63,7 @@ def decompose(
 ) -> Decomposition:
     """`constraints` has one more entry than X has modes if the model has a core."""
     observations = resolve(*errors)._observe(X)
-    counts = slice_counts(observations)
+    counts = observations.slice_counts()
     n_observed = int(counts[0].sum())
     unknowns = [
         _unknowns_per_slice(constraint, rank, len(each), X.device)

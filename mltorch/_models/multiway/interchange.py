@@ -84,13 +84,13 @@ def from_tensorly(
     return ParafacFit(weights=weights, factors=factors, _scalable_scores=scalable, **fields)
 
 
-def check_shape(model: Model, X: Tensor) -> None:
-    if (shape := tuple(map(len, model.factors))) != X.shape:
+def check_shape(factors: list[Tensor], X: Tensor) -> None:
+    if (shape := tuple(map(len, factors))) != X.shape:
         raise ValueError(f"X has shape {tuple(X.shape)}, but the model is of one with {shape}.")
 
 
 def _chi2(model: Model, X: Tensor, sd: Any, noise: Independent | None) -> Tensor:
-    check_shape(model, X)
+    check_shape(model.factors, X)
     observations = resolve(sd, noise)._observe(X)
     cells = observations.cells
     fitted = model.reconstruct().flatten(1).to(X.device, cells.dtype) / cells.value_unit

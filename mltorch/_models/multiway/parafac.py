@@ -28,7 +28,7 @@ def parafac(
     sd: Any = None,
     noise: Independent | None = None,
     constraints: Any = None,
-    init: Any = "svd",
+    init: Any = "auto",
     n_starts: int = 1,
     seed: int | None = 0,
     tol: float = 1e-10,
@@ -52,8 +52,9 @@ def parafac(
         - "unimodal": each component is non-negative and has one peak, which may be at an edge.
         - "closure": each row of the factor is non-negative and sums to one.
         - an array shaped like the factor, of known values, with NaN in the entries to be fitted.
-    init : "svd", "dtld", "random", a fit, TensorLy's CPTensor or a list of factors
-        The first start. "dtld" is the direct trilinear decomposition.
+    init : "auto", "dtld", "svd", "random", a fit, TensorLy's CPTensor or a list of factors
+        The first start. "auto" is "dtld", the direct trilinear decomposition, if two modes are as
+        long as the rank, and otherwise "svd".
 
     Returns
     -------
@@ -68,7 +69,9 @@ def parafac(
     options = Options(n_starts, seed, tol, max_iter, progress)
     ranks = [whole_number(rank, "rank", 1)] * X.ndim
     on_modes = read_constraints(constraints, X, ranks, has_core=False)
-    start = checked_init(init, ("svd", "dtld", "random"), read_model(init, "init"), X, ranks, False)
+    start = checked_init(
+        init, ("auto", "dtld", "svd", "random"), read_model(init, "init"), X, ranks, False
+    )
     found = decompose(X, ranks, on_modes, (sd, noise), start, options)
     weights, factors = canonical_parafac(found.model.factors, on_modes)
     warn_unless_converged(found.outcome, f"PARAFAC of rank {ranks[0]}")

@@ -11,8 +11,12 @@ from torch import Tensor
 from mltorch._models.multiway.alignment import reordered, rescaled
 from mltorch._models.multiway.arrangement import Arrangement
 from mltorch._models.multiway.model import Model
-from mltorch._models.multiway.starts import random_start, svd_start, trilinear_start
-from mltorch._solvers.constraints.constraint import Constraint
+from mltorch._models.multiway.starts import (
+    allows_trilinear,
+    random_start,
+    svd_start,
+    trilinear_start,
+)
 from mltorch._solvers.driver import Options, Outcome, minimise
 from mltorch._solvers.multilinear.problem import Multilinear, State
 from mltorch._solvers.multilinear.stages import BlockDescent, Refinement
@@ -24,8 +28,10 @@ def search(arrangement: Arrangement, init: str | Model, options: Options) -> Out
     sample = arrangement.sample()
     problem = arrangement.problem(sample, options.tol)
     first = None
-    if init in ("svd", "dtld"):
-        first = (svd_start if init == "svd" else trilinear_start)(problem, sample)
+    if init == "dtld" or (init == "auto" and allows_trilinear(problem)):
+        first = trilinear_start(problem, sample)
+    elif init in ("svd", "auto"):
+        first = svd_start(problem, sample)
     del sample
 
     def starts() -> Iterator[State]:
@@ -56,9 +62,8 @@ def _prepared(problem: Multilinear, parts: list[Tensor]) -> State:
         return _within_constraints(problem, reordered(problem, [rough.coefficients, *rough.parts]))
     if not any(each.nonnegative for each in constraints):
         return problem.evaluate(parts)
-    free = replace(problem, rows=Constraint(), constraints=[Constraint()] * len(parts))
-    rows = free.backend.sweep(free.cells, free.basis(parts)).coefficients
-    return _within_constraints(problem, [rows, *parts])
+    free_rows = problem.backend.sweep(problem.cells, problem.basis(parts)).coefficients
+    return _within_constraints(problem, [free_rows, *parts])
 
 
 def _within_constraints(problem: Multilinear, pieces: list[Tensor]) -> State:

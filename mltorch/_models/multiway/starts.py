@@ -32,6 +32,11 @@ def svd_start(problem: Multilinear, sample: Sample) -> list[Tensor]:
     return _unscaled(problem, padded)
 
 
+def allows_trilinear(problem: Multilinear) -> bool:
+    *_, third, second, _ = sorted(problem.cells.values.shape)
+    return second >= problem.network.ranks[0] and third >= 2
+
+
 def trilinear_start(problem: Multilinear, sample: Sample) -> list[Tensor]:
     """The direct trilinear decomposition (Sanchez and Kowalski 1990), exact for exact data.
 
@@ -39,16 +44,16 @@ def trilinear_start(problem: Multilinear, sample: Sample) -> list[Tensor]:
     ``A D₁ Bᵀ`` and ``A D₂ Bᵀ`` with diagonal D, so one over the other has the eigenvectors A.
     """
     rank = problem.network.ranks[0]
-    core, bases = _compress(_filled(problem, sample), problem.network.ranks)
-    first, second = sorted(range(core.ndim), key=lambda axis: -core.shape[axis])[:2]
-    slices = core.movedim((first, second), (0, 1)).reshape(
-        core.shape[first], core.shape[second], -1
-    )
-    if slices.shape[:2] != (rank, rank) or slices.shape[2] < min(rank, 2):
+    if not allows_trilinear(problem):
         raise ValueError(
             f'init="dtld" needs two modes of at least {rank} entries, the rank, and a third of at '
             'least 2. Use init="svd".'
         )
+    core, bases = _compress(_filled(problem, sample), problem.network.ranks)
+    first, second = sorted(range(core.ndim), key=lambda axis: -core.shape[axis])[:2]
+    if core.shape[second] < rank:  # the sample is too small
+        return svd_start(problem, sample)
+    slices = core.movedim((first, second), (0, 1)).reshape(rank, rank, -1)
     slices = slices @ _leading(slices.flatten(0, 1).T, 2)
     vectors = torch.linalg.eig(slices[..., -1] @ torch.linalg.pinv(slices[..., 0])).eigenvectors
     vectors = vectors.real + vectors.imag  # a conjugate pair becomes two vectors of the same plane

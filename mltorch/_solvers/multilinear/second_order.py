@@ -115,30 +115,32 @@ class SecondOrder:
     def hessian(self, point: Point, exact: bool) -> Tensor:
         problem, network = self._problem, self._network
         state, basis, rows, descent, _ = point.detail
-        parts, gram = state.parts, problem.take_columns(state).gram
+        parts, (n, rank) = state.parts, basis.vectors.shape
         ends = list(accumulate((each.numel() for each in parts), initial=0))
-        spans = [slice(*ends[part : part + 2]) for part in range(len(parts))]
-        matrix = descent.new_zeros(ends[-1], ends[-1])
-        for part, span in enumerate(spans):
-            if network.is_core(part):
-                matrix[span, span] = network.cross(parts, part, part, gram)
-            else:
-                blocks = network.blocks(parts, part, gram)
-                diagonal_blocks(matrix[span, span], len(parts[part])).copy_(blocks)
-        for first, second in combinations(range(len(parts)), 2):
-            block = network.cross(parts, first, second, gram)
-            if exact:
-                block = block - network.bend(parts, first, second, descent)
-            matrix[spans[first], spans[second]] = block
-            matrix[spans[second], spans[first]] = block.T
-
-        # The Schur complement: each row takes away the square of its whitened coupling.
-        size = max(1, network.ranks[0] * ends[-1] // problem.cells.shape[1])
-        for w, x, coefficients, inverse in factored_blocks(problem.cells, basis, rows, size):
+        matrix, gram = descent.new_zeros(ends[-1], ends[-1]), descent.new_zeros(rank * rank, n)
+        per_cell = max(1, rank * ends[-1] // n)
+        for w, x, coefficients, inverse in factored_blocks(problem.cells, basis, rows, per_cell):
+            gram.addmm_((coefficients[:, :, None] * coefficients[:, None]).flatten(1).T, w)
+            # The Schur complement: each row takes away the square of its whitened coupling.
             pull = basis.residual(x, coefficients).mul_(w) if exact else None
             each = [network.coupling(parts, k, w, coefficients, pull) for k in range(len(parts))]
             whitened = (inverse @ torch.cat(each, 2)).flatten(0, 1)
             matrix.addmm_(whitened.T, whitened, alpha=-1)
+
+        gram = gram.view(rank, rank, *network.sizes)
+        spans = [slice(*ends[part : part + 2]) for part in range(len(parts))]
+        for part, span in enumerate(spans):
+            if network.is_core(part):
+                matrix[span, span] += network.cross(parts, part, part, gram)
+            else:
+                blocks = network.blocks(parts, part, gram)
+                diagonal_blocks(matrix[span, span], len(parts[part])).add_(blocks)
+        for first, second in combinations(range(len(parts)), 2):
+            block = network.cross(parts, first, second, gram)
+            if exact:
+                block = block - network.bend(parts, first, second, descent)
+            matrix[spans[first], spans[second]] += block
+            matrix[spans[second], spans[first]] += block.T
         return self._padded(matrix)
 
     def _padded(self, matrix: Tensor) -> Tensor:

@@ -11,19 +11,26 @@ from mltorch._solvers.multilinear.problem import Multilinear, State
 from mltorch._solvers.multilinear.revival import revive
 from mltorch._solvers.multilinear.second_order import SecondOrder
 from mltorch._solvers.variable_projection import VariableProjection
+from mltorch_kernels.small import inverse_factor, solve
 
-_WINDOW = 4
-_SLOWEST_FALL = 0.1  # of the gain, from one window to the next
-_SETTLED = 0.05  # a sweep's gain over chi²
+_WINDOW = 12
+_SLOWEST_FALL = 0.2  # of the gain, from one window to the next
+_BRISK = 0.02  # a window's gain over chi², above which no fall is asked for
+_NEAR = 1e-3  # a sweep's gain over chi², below which Newton steps beat exploring ones
 
 
 class BlockDescent:
-    """Weighted ALS with Anderson mixing, while it is quick. It never claims convergence."""
+    """Accelerated weighted ALS, for as long as it is quick. It never claims convergence.
+
+    Anderson mixing finishes fast, but in a swamp it turns back towards the saddle that the sweeps
+    are leaving. Whenever it would, momentum takes its place.
+    """
 
     def __init__(self, problem: Multilinear, tol: float, point: State) -> None:
         self.point = point
         self._problem, self._tol = problem, tol
         self._history, self._revivals = [point.chi2], 2 * sum(problem.network.ranks)
+        self._last_image: Tensor | None = None
         self._forget()
 
     def _forget(self) -> None:
@@ -38,7 +45,7 @@ class BlockDescent:
         if not trial.chi2 <= point.chi2:
             return Status.HAND_OVER
         if self._revivals and (revived := revive(self._problem, trial, negligible)):
-            trial, self._revivals = revived, self._revivals - 1
+            trial, self._revivals, self._last_image = revived, self._revivals - 1, None
             self._forget()
         self.point = trial
         self._history.append(trial.chi2)
@@ -46,31 +53,31 @@ class BlockDescent:
         return Status.HAND_OVER if is_done or self._is_crawling() else Status.RUNNING
 
     def _sweep(self) -> State:
-        problem, point, history = self._problem, self.point, self._history
+        problem, point = self._problem, self.point
         parts, stiffness = problem.relax(point)
-        if len(history) < 2 or history[-2] - history[-1] > _SETTLED * history[-1]:
-            self._forget()
         if self._metric is None:
-            self._metric, is_first = _flat(stiffness).clamp(min=0).sqrt(), True
-        else:
-            is_first = False
-        image = _flat(problem.scales.normalise(parts))
+            self._metric = _flat(stiffness).clamp(min=0).sqrt()
+        image, last = _flat(problem.scales.normalise(parts)), self._last_image
         mixed = self._mixer.mix(image, (image - _flat(point.parts)) * self._metric)
-        if not is_first and mixed.isfinite().all():
-            pieces = zip(mixed.split([each.numel() for each in parts]), parts, strict=True)
-            trial = problem.evaluate(problem.feasible([a.view(b.shape) for a, b in pieces]), point)
+        self._last_image = image
+        if last is not None:
+            momentum = image - last
+            is_onward = bool(((mixed - image) * self._metric) @ (momentum * self._metric) > 0)
+            leap = (mixed if is_onward else image + momentum).split([a.numel() for a in parts])
+            leap_parts = [new.view(old.shape) for new, old in zip(leap, parts, strict=True)]
+            trial = problem.evaluate(problem.feasible(leap_parts), point)
             if trial.chi2 < point.chi2:
                 return trial
             del trial
-            self._forget()
+            if is_onward:
+                self._forget()
         return problem.evaluate(parts, point)
 
     def _is_crawling(self) -> bool:
         if len(self._history) <= 2 * _WINDOW:
             return False
         earliest, middle, latest = self._history[-1 - 2 * _WINDOW :: _WINDOW]
-        gain = middle - latest
-        return _SLOWEST_FALL * (earliest - middle) < gain < _SETTLED * _WINDOW * latest
+        return _SLOWEST_FALL * (earliest - middle) < middle - latest < _BRISK * latest
 
 
 class Refinement:
@@ -82,7 +89,10 @@ class Refinement:
 
     def _begin(self, point: State) -> None:
         self.point = point
-        self._solver = VariableProjection(self._shape, self._tol, self._shape.point(point))
+        start = self._shape.point(point)
+        step = solve(inverse_factor(start.gram), self._shape.gauge(start).adjoint(start.descent))
+        is_near = float((step * start.descent).sum()) < _NEAR * start.chi2
+        self._solver = VariableProjection(self._shape, self._tol, start, is_near)
 
     def step(self) -> Status:
         status = self._solver.step()

@@ -1,0 +1,206 @@
+"""MILES: maximum likelihood by iterative least squares."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mltorch._models.miles.balance import balance, rescaled
+from mltorch._models.miles.caller import Caller
+from mltorch._models.miles.inner import InnerFit
+from mltorch._models.result import Fit, summary
+from mltorch._models.short import name_slices
+from mltorch._solvers.driver import Options, Outcome, Status, minimise, random_normal
+from mltorch._solvers.majorisation import Majorisation, Majorised, Trial
+from mltorch._tensors import as_tensor, narrow
+from mltorch._warnings import ConvergenceWarning, UnderdeterminedWarning, warn
+from mltorch.noise._independent import Independent, resolve
+
+_PRIOR = 1e-6  # the weight of the grand mean in a column's mean
+_TAMED_FROM = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MILESFit(Fit):
+    """What `miles` returns.
+
+    Attributes
+    ----------
+    state : object
+        That of the best inner fit, which holds the model's parameters: the second result of a
+        function with `warm_start`, or what a ready-made fit says. Otherwise None. Any chi² in it
+        is that of the inner fit to its target, not of the data.
+    chi2, dof, p_value, converged, n_iter, history, start_chi2, n_agreed
+        As in `MLPCAFit`. An iteration is one inner fit. `dof` and `p_value` are None unless the
+        inner fit is a ready-made one that knows its parameter count.
+    """
+
+    state: Any
+    _fitted: Tensor
+
+    def reconstruct(self) -> Tensor:
+        """The fitted values, in the shape of X, missing cells included."""
+        return self._fitted.clone()
+
+    def __repr__(self) -> str:
+        return f"MILESFit(shape={tuple(self._fitted.shape)}, {self._quality()})"
+
+
+def miles(
+    X: Any,
+    least_squares: Callable[..., Any],
+    *,
+    sd: Any = None,
+    noise: Independent | None = None,
+    warm_start: bool = False,
+    scalable: bool | Sequence[int] = False,
+    init: Any = "data",
+    n_starts: int = 1,
+    seed: int | None = 0,
+    tol: float = 1e-10,
+    max_iter: int = 10_000,
+    progress: bool | None = None,
+) -> MILESFit:
+    """Fit by maximum likelihood any model that you can fit by least squares.
+
+    It takes more inner fits the wider the weights are. Where `mlpca`, `parafac` or `tucker` has
+    the model, that is far quicker.
+
+    Parameters
+    ----------
+    X : any shape
+        NaN or a masked entry marks a missing cell.
+    least_squares : function, or one from `mltorch.least_squares`
+        Takes a finite target of X's shape and dtype, and returns the values of the model that is
+        nearest to it in the plain sum of squares. Without `warm_start`, its last call returns the
+        final model, so an estimator that it refits is left holding that.
+    sd, noise, n_starts, seed, progress
+        As in `mlpca`.
+    warm_start : bool
+        If true the call is ``least_squares(target, state)`` and returns ``(fitted, state)``. The
+        state is None at first, and then that of the last fit that was kept; do not change it in
+        place. A call need not finish its fit, so long as it improves on the state.
+    scalable : bool or list of modes
+        A promise that multiplying each slice of these modes (all, if True) by its own positive
+        number turns any model into another: both modes for PCA, only mode 1 for centred PCA.
+        Targets are then rescaled to even out the weights, which can save most of the inner fits.
+        A last call checks the promise. Ready-made fits know their own modes.
+    init : "data", "random", a fit, or values of X's shape
+        The first target. "data" is X, with missing and very noisy cells moved to column means.
+    tol : float
+        Converged means that a bound on the fall in chi² still to come is below this fraction. It
+        counts as at least 1e-6 if the inner fit works in float32.
+    max_iter : int
+        The most inner fits a start may take.
+
+    Warns
+    -----
+    ConvergenceWarning, UnderdeterminedWarning
+    """
+    X = as_tensor(X, "X")
+    options = Options(n_starts, seed, tol, max_iter, progress)
+    if X.ndim == 0 or X.numel() == 0:
+        raise ValueError(f"X must have at least one axis and one cell, not shape {tuple(X.shape)}.")
+    observations = resolve(sd, noise)._observe(X)
+    cells, n_observed = observations.cells, int(observations.row_counts.sum())
+    if n_observed == 0:
+        raise ValueError("X has no observed cell. NaN in X or an infinite sd marks one as missing.")
+    caller = Caller(least_squares, warm_start, X, cells.value_unit)
+    modes = caller.scalable_modes(scalable)
+    w, x = (each.reshape(X.shape) for each in cells.load(slice(None)))
+    first = _checked_init(init, x, cells.value_unit)
+    scales = balance(w, x, modes)
+    first = rescaled(first, scales, 1) if isinstance(first, Tensor) else first
+    least, most = map(float, w[w > 0].aminmax())
+    problem = Majorised(x, w.mul, least, most, not cells.complete, caller, caller.is_warm)
+
+    ratio = cells.value_unit / cells.sd_unit
+    outcome = minimise(
+        (problem.evaluate(target, None) for target in _targets(first, w, x, options.generator())),
+        [partial(Majorisation, problem, options.tol)],
+        options,
+        ratio * ratio,
+    )
+    _warn_unless_converged(outcome, math.sqrt(most / least))
+    best = outcome.point
+    fitted = rescaled(best.fitted, scales, -1)
+    residual = rescaled((x - best.fitted) * (w > 0), scales, -1)
+    call = caller.finish(best, fitted, float(residual.norm()), scales)
+    if not call.converged:
+        outcome = replace(outcome, status=Status.STALLED)
+
+    fitted = fitted * cells.value_unit
+    if X.ndim > 1:
+        _mark_empty_slices(fitted, observations.slice_counts(), least_squares)
+    return MILESFit(
+        dof=None if call.n_parameters is None else max(n_observed - call.n_parameters, 0),
+        state=call.state,
+        _fitted=narrow(fitted, X.dtype),
+        **summary(outcome, observations.to_chi2, x, X.dtype),
+    )
+
+
+def _checked_init(init: Any, x: Tensor, unit: float) -> str | Tensor:
+    if isinstance(init, str) and init in ("data", "random"):
+        return init
+    if init is None or isinstance(init, str):
+        raise ValueError(f'init must be "data", "random", a fit or fitted values, not {init!r}.')
+    values = as_tensor(init.reconstruct() if hasattr(init, "reconstruct") else init, "init")
+    if values.shape != x.shape:
+        raise ValueError(f"init has shape {tuple(values.shape)}, but X has {tuple(x.shape)}.")
+    return values.to(x).nan_to_num(0, 0, 0) / unit
+
+
+def _targets(
+    init: str | Tensor, w: Tensor, x: Tensor, generator: torch.Generator | None
+) -> Iterator[Tensor]:
+    if isinstance(init, Tensor):
+        yield init
+    trust = (w / w[w > 0].median()).clamp_(max=1)
+    overall = (trust * x).sum() / trust.sum()
+    means = ((trust * x).sum(0) + _PRIOR * overall) / (trust.sum(0) + _PRIOR)
+    # Only cells far noisier than most are moved far, so that this is near the least-squares fit.
+    tamed = torch.lerp(means, x, trust.mul_(_TAMED_FROM).clamp_(max=1))
+    del trust
+    if isinstance(init, str) and init == "data":
+        yield tamed
+    spread = (tamed - means).square().mean(0).sqrt()
+    while True:
+        yield means + spread * random_normal(x.shape, x, generator)
+
+
+def _mark_empty_slices(fitted: Tensor, counts: list[Tensor], least_squares: Any) -> None:
+    is_known = isinstance(least_squares, InnerFit)
+    for mode, seen in enumerate(counts):
+        named = name_slices(f"mode {mode}, slice", seen == 0)
+        if named and not (is_known and mode in least_squares.predicted_modes):
+            values = "NaN" if is_known else "whatever least_squares makes of its start"
+            warn(
+                f"No observation in {named}: the values there are {values}.", UnderdeterminedWarning
+            )
+            if is_known:
+                fitted.movedim(mode, 0)[seen == 0] = math.nan
+
+
+def _warn_unless_converged(outcome: Outcome[Trial], sd_spread: float) -> None:
+    if outcome.status is Status.OUT_OF_STEPS:
+        warn(
+            f"MILES did not converge in max_iter={len(outcome.history)} inner fits. It is slow "
+            f"when sd is uneven, and here the largest is {sd_spread:.2g} times the smallest. Raise "
+            "max_iter, continue with init=<this fit>, pass scalable= if the model allows it, or "
+            "use mlpca, parafac or tucker.",
+            ConvergenceWarning,
+        )
+    elif outcome.status is Status.STALLED:
+        warn(
+            "MILES did not converge: the inner fits no longer lower chi². Check that least_squares "
+            "minimises the plain sum of squares, with no scaling or penalty. If it iterates, "
+            "tighten its tolerance or pass warm_start=True; or else raise tol.",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,126 @@
+"""Least-squares fits that are ready for `miles`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mltorch._models.mlpca.fit import Offset, mlpca
+from mltorch._models.multiway.parafac import parafac as fit_parafac
+from mltorch._models.multiway.results import MultiwayFit
+from mltorch._models.multiway.tucker import tucker as fit_tucker
+from mltorch._tensors import as_tensor, working_dtype
+
+_INNER_TOL = 1e-12
+
+
+class Fitted(NamedTuple):
+    values: Tensor
+    state: Any
+    n_parameters: int | None
+    converged: bool = True
+
+
+@dataclass(frozen=True, repr=False)
+class InnerFit:
+    """A least-squares function that `miles` can also start warm and count the parameters of."""
+
+    name: str
+    refit: Callable[[Tensor, Any], Fitted]  # from a target and the last state, or None
+    is_scalable: Callable[[int], bool]  # of a mode; see `miles`
+    predicted_modes: tuple[int, ...] = ()  # where it can fill a slice that was never observed
+
+    def __call__(self, target: Any) -> Any:
+        """The fitted values: a tensor for a tensor, and otherwise an array."""
+        values = self.refit(as_tensor(target, "target"), None).values
+        return values if isinstance(target, Tensor) else values.numpy()
+
+    def __repr__(self) -> str:
+        return f"least_squares.{self.name}(...)"
+
+
+def _fitted(fit: Any) -> Fitted:
+    values = fit.reconstruct()
+    return Fitted(values, fit, None if fit.dof is None else values.numel() - fit.dof, fit.converged)
+
+
+def pca(rank: int, *, offset: Offset = None) -> InnerFit:
+    """PCA, with centring if ``offset="columns"``. Its state is an `MLPCAFit`."""
+
+    def refit(target: Tensor, state: Any) -> Fitted:
+        return _fitted(mlpca(target, rank, offset=offset, **_settings(state)))
+
+    return InnerFit("pca", refit, lambda mode: offset in (None, ("rows", "columns")[mode % 2]))
+
+
+def parafac(rank: int, *, constraints: Any = None) -> InnerFit:
+    """PARAFAC, each fit starting from the last. Its state is a `ParafacFit`."""
+
+    def refit(target: Tensor, state: Any) -> Fitted:
+        return _fitted(fit_parafac(target, rank, constraints=constraints, **_settings(state)))
+
+    return InnerFit("parafac", refit, lambda mode: _keeps_scaling(constraints))
+
+
+def tucker(ranks: int | Sequence[int], *, constraints: Any = None) -> InnerFit:
+    """Tucker3, each fit starting from the last. Its state is a `TuckerFit`."""
+
+    def refit(target: Tensor, state: Any) -> Fitted:
+        return _fitted(fit_tucker(target, ranks, constraints=constraints, **_settings(state)))
+
+    return InnerFit("tucker", refit, lambda mode: _keeps_scaling(constraints))
+
+
+def _keeps_scaling(constraints: Any) -> bool:
+    entries = constraints.values() if isinstance(constraints, Mapping) else [constraints]
+    return all(
+        each is None or (isinstance(each, str) and each == "nonnegative") for each in entries
+    )
+
+
+def unscaled_start(state: Any, scales: dict[int, Tensor]) -> Any:
+    """A start for the same model on a target whose slices are divided by `scales`."""
+    if not isinstance(state, MultiwayFit):
+        return None
+    factors, core = state._model()
+    factors = [factor / scales[mode][:, None] for mode, factor in enumerate(factors)]
+    return factors if core is None else (core, factors)
+
+
+def _settings(state: Any) -> dict[str, Any]:
+    return {"tol": _INNER_TOL, "progress": False} | ({} if state is None else {"init": state})
+
+
+def regression(design: Any) -> InnerFit:
+    """Regression of X, (m,) or (m, k), on the columns of `design`, (m, p).
+
+    For an intercept, give `design` a column of ones. The state is the coefficients, (p,) or (p, k).
+    """
+    design = as_tensor(design, "design")
+    if design.ndim != 2 or design.numel() == 0 or not design.isfinite().all():
+        raise ValueError(
+            f"design must be a finite matrix with a row for each sample; it has shape "
+            f"{tuple(design.shape)} and {int((~design.isfinite()).sum())} NaN or infinite entries."
+        )
+    design = design.to(working_dtype(design.device))
+    units = design.abs().amax(0).clamp(min=torch.finfo(design.dtype).tiny)
+    left, values, right = torch.linalg.svd(design / units, full_matrices=False)
+    kept = values > max(design.shape) * torch.finfo(design.dtype).eps * values[0]
+    span, back = left[:, kept], right[kept].T / values[kept] / units[:, None]
+
+    def refit(target: Tensor, state: Any) -> Fitted:
+        if target.ndim > 2 or len(target) != len(span):
+            raise ValueError(
+                f"X has shape {tuple(target.shape)}, but design has {len(span)} rows, so X must be "
+                f"({len(span)},) or ({len(span)}, k)."
+            )
+        basis = span.to(target.device)
+        amounts = basis.T @ target.to(basis.dtype)
+        coefficients = (back.to(target.device) @ amounts).to(target.dtype)
+        return Fitted((basis @ amounts).to(target.dtype), coefficients, amounts.numel())
+
+    return InnerFit("regression", refit, lambda mode: mode == 1, predicted_modes=(0,))
