@@ -111,6 +111,9 @@ class Bilinear:
             lambda slope: slope - dual @ (span.T @ slope),
         )
 
+    def bounds(self, point: Point) -> None:
+        return None
+
     def reduced_gram(self, point: Point) -> Tensor:
         basis = self.layout.basis(point.parameters)
         return self.backend.reduced_gram(self.cells, basis, Rows(point.coefficients))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mltorch._solvers.constraints.active_set import minimise_nonnegative
 from mltorch._solvers.separable import Curved, Point, diagonal_blocks
 from mltorch_kernels.small import apply, inverse_factor, solve
 
@@ -17,6 +18,7 @@ from mltorch_kernels.small import apply, inverse_factor, solve
 MARGIN = 1e-6
 _FEWEST_PRODUCTS = 4
 _MOST_PRODUCTS = 300
+_MOST_BOUNDS = 150
 
 
 class Form(NamedTuple):
@@ -62,7 +64,7 @@ class Quadratic:
         self._blocks = reduced_blocks(problem, point)
         self._inverse = inverse_factor(self._blocks)
         self._identity = torch.eye(point.gram.shape[1], device=point.gram.device).to(point.gram)
-        self._gauge = problem.gauge(point)
+        self._gauge, self._bounds = problem.gauge(point), problem.bounds(point)
         self._descent = self._whiten(point.descent)
         self._matrices: dict[bool, Tensor] = {}
 
@@ -82,7 +84,36 @@ class Quadratic:
         if failed:
             return damping
         solution = torch.cholesky_solve(self._descent.reshape(-1, 1), factor)
-        return self._step(solution.view_as(self._descent), penalty, True)
+        return self._within_bounds(solution.view_as(self._descent), factor, penalty)
+
+    def _within_bounds(self, free: Tensor, factor: Tensor, penalty: Tensor) -> Step:
+        """From the `free` minimum, by finding the forces that the bounds in its way must exert.
+
+        Cutting a step off at a bound instead would throw it out of any narrow valley.
+        """
+        first = step = self._step(free, penalty, True)
+        if self._bounds is None:
+            return step
+        left = self._bounds.left_after(step.move)
+        is_heeded, is_crossed = torch.zeros_like(left, dtype=torch.bool), left < 0
+        forces = torch.zeros_like(left)
+        while is_crossed.any():
+            is_heeded |= is_crossed
+            which = is_heeded.nonzero()[:, 0]
+            if len(which) > _MOST_BOUNDS:
+                return first
+            normals = self._whiten(self._bounds.gradients(which, free)).flatten(1)
+            responses = torch.cholesky_solve(normals.T, factor)
+            gram, start = normals @ responses, forces[which]
+            descent = -left[which] - gram @ start
+            batch = start[None], gram[None], descent[None], is_heeded[which][None]
+            forces[which] = minimise_nonnegative(*batch, keeps_sum=False)[0]
+            solution = free + (responses @ forces[which]).view_as(free)
+            step = self._step(solution, penalty, True)
+            work = float(forces[which] @ normals @ solution.flatten())
+            step = step._replace(gain=step.gain - work)
+            is_crossed = (self._bounds.left_after(step.move) < 0) & ~is_heeded
+        return step
 
     @cached_property
     def _even_metric(self) -> Tensor:

@@ -41,6 +41,28 @@ class Gauge(NamedTuple):
     adjoint: Callable[[Tensor], Tensor]
 
 
+class Bounds(NamedTuple):
+    """A move must keep ``slack + move[raised] - move[lowered]`` from going negative.
+
+    The positions are in the flattened move, and -1 stands for a zero.
+    """
+
+    raised: Tensor
+    lowered: Tensor
+    slack: Tensor
+
+    def left_after(self, move: Tensor) -> Tensor:
+        flat = torch.nn.functional.pad(move.flatten(), (0, 1))
+        return self.slack + flat[self.raised] - flat[self.lowered]
+
+    def gradients(self, which: Tensor, like: Tensor) -> Tensor:
+        """Of some of them, (k, n, r)."""
+        rows = like.new_zeros(len(which), like.numel() + 1)
+        count = torch.arange(len(which), device=like.device)
+        rows[count, self.raised[which]], rows[count, self.lowered[which]] = 1, -1
+        return rows[:, :-1].unflatten(1, like.shape)
+
+
 class Curved(Protocol):
     """A separable problem as the second-order solver sees it."""
 
@@ -48,6 +70,8 @@ class Curved(Protocol):
         """Where a move of the parameters leads. If it is no better, only its chi² is valid."""
 
     def gauge(self, point: Point) -> Gauge: ...
+
+    def bounds(self, point: Point) -> Bounds | None: ...
 
     def reduced_gram(self, point: Point) -> Tensor:
         """The diagonal blocks of the Gauss-Newton matrix, (n, r, r)."""

@@ -21,6 +21,7 @@ class Face(NamedTuple):
     free: Tensor  # (k, r) bool
     keeps_sum: bool = False
     ties: Tensor | None = None  # (k, r): entries of a column with the same number move together
+    peaks: Tensor | None = None  # (r,), where those columns are highest
 
     def project(self, move: Tensor) -> Tensor:
         """Orthogonally, so this is its own adjoint. Maps (..., k, r)."""
@@ -35,6 +36,20 @@ class Face(NamedTuple):
             )
             move = means.gather(-2, ties)
         return move
+
+    def orderings(self, places: Tensor) -> tuple[Tensor, Tensor]:
+        """For a non-negative factor, pairs of its entries' `places` whose first may not be lower.
+
+        Place -1 is zero.
+        """
+        if self.ties is None or self.peaks is None:
+            return places[self.free], torch.full_like(places[self.free], -1)
+        ends = places[[0, -1]][self.free[[0, -1]]]
+        rising = torch.arange(len(places) - 1, device=places.device)[:, None] < self.peaks
+        can_close = (self.ties.diff(dim=0) != 0) & (self.free[1:] | self.free[:-1])
+        higher, lower = places[1:].where(rising, places[:-1]), places[:-1].where(rising, places[1:])
+        zeros = torch.full_like(ends, -1)
+        return torch.cat((ends, higher[can_close])), torch.cat((zeros, lower[can_close]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +165,8 @@ class Constraint:
         steps = (values.diff(dim=0) != 0) | (other.diff(dim=0) != 0)
         ties = torch.nn.functional.pad(steps.cumsum(0), (0, 0, 1, 0))
         held = torch.zeros_like(ties).scatter_add_(0, ties, (~free).long()).gather(0, ties)
-        return Face(held == 0, ties=ties)
+        peaks = other.masked_fill(values < values.amax(0), -1).argmax(0)
+        return Face(held == 0, ties=ties, peaks=peaks)
 
     def _minimise_columns(self, values: Tensor, gram: Tensor, descent: Tensor) -> Tensor:
         for a in range(values.shape[1]):

@@ -19,6 +19,7 @@ from mltorch_kernels.cells import Cells
 from mltorch_kernels.interface import Backend, Basis, Sweep
 
 _LARGEST_DIRECT_CORE = 400
+_EXACT = 0.01
 
 
 class Columns(NamedTuple):
@@ -102,6 +103,15 @@ class Multilinear:
         if sweep.gram.stride(0):
             gram = sweep.gram.permute(1, 2, 0).contiguous().unflatten(2, self.network.sizes)
         return Columns(gram, self.by_mode(sweep.descent))
+
+    def fits_exactly(self, state: State) -> bool:
+        """As far as normal equations can tell when spare components make them singular."""
+        basis, sums = self.basis(state.parts), []
+        for rows, w, x in self.cells.blocks():
+            squares = torch.stack((basis.residual(x, state.coefficients[rows]), x)).square_()
+            sums.append(torch.stack(((squares * w).sum((1, 2)), (squares * (w > 0)).sum((1, 2)))))
+        misfit, size = torch.stack(sums).sum(0).T  # weighted and not
+        return bool((misfit <= _EXACT * torch.finfo(size.dtype).eps * size).all())
 
     def by_mode(self, per_column: Tensor) -> Tensor:
         """From the kernels' (n, r) to the network's (r, *sizes)."""

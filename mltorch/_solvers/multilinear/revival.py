@@ -14,18 +14,16 @@ def revive(problem: Multilinear, state: State, least_gain: float) -> State | Non
     """A better state, if an idle component can help by starting again at the largest residual."""
     if state.chi2 <= state.resolution:
         return None
-    candidates = _idle(problem, state)
-    cell = _worst_cell(problem, state) if candidates else ()
-    for mode, component in candidates:
-        parts = _restarted(problem, state, mode, component, cell)
-        trial = problem.evaluate(problem.feasible(parts), state)
-        trial = problem.evaluate(problem.relax(trial).parts, trial)
-        if trial.chi2 < state.chi2 - least_gain:
-            return trial
-    return None
+    idle = _idle(problem, state)
+    if not idle:
+        return None
+    parts = _restarted(problem, state, idle, _worst_cell(problem, state))
+    trial = problem.evaluate(problem.feasible(parts), state)
+    trial = problem.evaluate(problem.relax(trial).parts, trial)
+    return trial if trial.chi2 < state.chi2 - least_gain else None
 
 
-def _idle(problem: Multilinear, state: State) -> list[tuple[int, int]]:
+def _idle(problem: Multilinear, state: State) -> dict[int, int]:
     """The first idle component of each mode that has one. The rows are mode 0."""
     used = [state.coefficients.any(0)]
     if not problem.network.has_core:
@@ -34,7 +32,7 @@ def _idle(problem: Multilinear, state: State) -> list[tuple[int, int]]:
         core = problem.network.core(state.parts)
         for mode, factor in enumerate(state.parts[:-1]):
             used.append(factor.any(0) & core.movedim(mode, 0).flatten(1).any(1))
-    return [(mode, int((~each).int().argmax())) for mode, each in enumerate(used) if not each.all()]
+    return {mode: int((~each).int().argmax()) for mode, each in enumerate(used) if not each.all()}
 
 
 def _worst_cell(problem: Multilinear, state: State) -> tuple[Tensor, ...]:
@@ -49,25 +47,22 @@ def _worst_cell(problem: Multilinear, state: State) -> tuple[Tensor, ...]:
 
 
 def _restarted(
-    problem: Multilinear, state: State, mode: int, component: int, cell: tuple[Tensor, ...]
+    problem: Multilinear, state: State, idle: dict[int, int], cell: tuple[Tensor, ...]
 ) -> list[Tensor]:
-    network, parts = problem.network, [each.clone() for each in state.parts]
-
-    def spike(part: int) -> None:
-        parts[part][:, component] = 0
-        parts[part][cell[part], component] = 1
-
-    if not network.has_core:
-        for part, constraint in enumerate(problem.constraints):
-            if constraint.scalable(parts[part])[component]:
-                spike(part)
-    elif mode == 0:
-        profile = parts[0].new_ones(())
-        for factor, index in zip(parts[:-1], cell, strict=True):
-            profile = profile[..., None] * factor[index]
-        parts[-1][:, component] = profile.flatten()
-    else:
-        spike(mode - 1)
-        parts[-1] = parts[-1].contiguous()
-        network.core(parts).select(mode - 1, component).zero_()
+    """All idle components at once: in a Tucker model, one alone may have nothing to pair with."""
+    network, parts = problem.network, [each.contiguous().clone() for each in state.parts]
+    profile = parts[0].new_ones(())
+    for part, index in enumerate(cell):
+        factor, component = parts[part], idle.get(part + 1 if network.has_core else 0)
+        amounts = factor[index]
+        if component is not None and problem.constraints[part].scalable(factor)[component]:
+            factor[:, component] = 0
+            factor[index, component] = 1
+            amounts = torch.zeros_like(amounts)
+            amounts[component] = 1
+            if network.has_core:
+                network.core(parts).select(part, component).zero_()
+        profile = profile[..., None] * amounts if network.has_core else profile
+    if network.has_core and 0 in idle:
+        parts[-1][:, idle[0]] = profile.flatten()
     return parts

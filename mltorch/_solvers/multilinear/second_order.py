@@ -20,7 +20,7 @@ from mltorch._solvers.bilinear import even_blocks
 from mltorch._solvers.constraints.constraint import Face
 from mltorch._solvers.multilinear.network import replaced
 from mltorch._solvers.multilinear.problem import Multilinear, State
-from mltorch._solvers.separable import LARGEST_HESSIAN, Gauge, Point, diagonal_blocks
+from mltorch._solvers.separable import LARGEST_HESSIAN, Bounds, Gauge, Point, diagonal_blocks
 from mltorch_kernels.interface import Basis, Rows
 from mltorch_kernels.reference import factored_blocks
 
@@ -79,6 +79,17 @@ class SecondOrder:
 
     def gauge(self, point: Point) -> Gauge:
         return Gauge(*(partial(self._restrict, point.detail, each) for each in (False, True)))
+
+    def bounds(self, point: Point) -> Bounds | None:
+        stacked = point.parameters
+        places = self._split(torch.arange(stacked.numel(), device=stacked.device).view_as(stacked))
+        together = zip(self._problem.constraints, point.detail.faces, places, strict=True)
+        pairs = [face.orderings(own) for on, face, own in together if on.nonnegative]
+        if not pairs:
+            return None
+        raised, lowered = map(torch.cat, zip(*pairs, strict=True))
+        slack = Bounds(raised, lowered, stacked.new_zeros(())).left_after(stacked)
+        return Bounds(raised, lowered, slack.clamp(min=0))
 
     def _restrict(self, detail: Detail, adjoint: bool, stacked: Tensor) -> Tensor:
         moves = self._split(stacked)

@@ -100,7 +100,8 @@ class Refinement:
         if status is not Status.RUNNING and (better := self._jump()):
             self._begin(better)
             return Status.RUNNING
-        return status
+        is_exact = status is Status.STALLED and self._problem.fits_exactly(self.point)
+        return Status.CONVERGED if is_exact else status
 
     def _jump(self) -> State | None:
         problem, point = self._problem, self.point
