@@ -6,7 +6,17 @@ from importlib import import_module
 
 import torch
 
-NAMES = ("speed", "kernel", "hard", "memory", "accuracy")
+NAMES = (
+    "speed",
+    "kernel",
+    "hard",
+    "memory",
+    "accuracy",
+    "multiway",
+    "multiway_memory",
+    "miles",
+    "scatter",
+)
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"No benchmark {unknown.pop()!r}. Choose from {', '.join(NAMES)}.")

@@ -1,38 +1,25 @@
 """Peak memory beyond the inputs, and growth with rows. Rank 5, float64. Needs Linux."""
 
-import ctypes
-import multiprocessing
-import re
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
 from functools import partial
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bench.measure import low_rank, medians, verdict
+from bench.peak import peak_bytes
 from mltorch.numpy import mlpca
 
 
-def _resident(field: str) -> int:
-    return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-
-
-def peak_bytes(m: int, n: int, case: str) -> int:
+def prepare(m: int, n: int, case: str) -> Callable[[], Any]:
     X, sd = low_rank(m, n, 5)
     if case == "gaps":
         X[np.random.default_rng(1).random(X.shape) < 0.1] = np.nan
-    fit = partial(mlpca, X, 5, sd=sd[0] if case == "closed form" else sd, offset="columns")
-    fit()  # loads code and starts threads
-    ctypes.CDLL(None).malloc_trim(0)  # or the next fit could reuse memory unseen
-    Path("/proc/self/clear_refs").write_text("5")
-    before = _resident("VmRSS")
-    fit()
-    return _resident("VmHWM") - before
+    return partial(mlpca, X, 5, sd=sd[0] if case == "closed form" else sd, offset="columns")
 
 
 def main() -> None:
     peaks = {}
-    context = multiprocessing.get_context("spawn")
     for m, n, case in (
         (5000, 500, "complete"),
         (50000, 500, "complete"),
@@ -41,8 +28,7 @@ def main() -> None:
         (5000, 500, "gaps"),
         (5000, 500, "closed form"),
     ):
-        with ProcessPoolExecutor(1, context) as fresh:
-            peak = peaks[m, case] = fresh.submit(peak_bytes, m, n, case).result()
+        peak = peaks[m, case] = peak_bytes(prepare, m, n, case)
         verdict(
             f"{m} x {n}, {case}: {peak / 1e6:.0f} MB, over X", peak / (8 * m * n), "at most", 1.5
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mltorch.numpy import mlpca
+from mltorch.numpy import mlpca, parafac, scatter_sd
 from tests.brute_force import angles
 
 
@@ -32,3 +32,29 @@ def coverage(rng, n_fitted, sd_is_known, count):
         low, high = fit.project(X[:50], sd=sd[:50] if sd_is_known else None).interval()
         hits.extend(((low <= clean[:50]) & (clean[:50] <= high))[gaps[:50]])
     return np.mean(hits)
+
+
+def scatter_study(dorrit, n_draws, names=None):
+    """For each variant, R² of the four concentrations in each draw, and whether it converged."""
+    emission, excitation = dorrit["emission_nm"], dorrit["excitation_nm"]
+    rows, columns = np.isin(emission, range(246, 437, 5)), (excitation >= 245) & (excitation <= 305)
+    X, amounts = dorrit["X"][5:][:, rows][:, :, columns], dorrit["conc_uM"][5:]
+    emission, excitation = emission[rows], excitation[columns]
+    variants = {
+        "least squares": None,
+        "least squares, emission below excitation missing": np.where(
+            emission[:, None] < excitation, np.inf, 1
+        ),
+        "scatter weights": scatter_sd(emission, excitation),
+    }
+    rng = np.random.default_rng(0)
+    draws = [rng.choice(len(X), 10, replace=False) for _ in range(n_draws)]
+    results = {}
+    for name in names or variants:
+        fits = [parafac(X[draw], 4, sd=variants[name]) for draw in draws]
+        r2 = [
+            1 - np.linalg.lstsq(fit.factors[0], amounts[draw])[1] / np.sum(amounts[draw] ** 2, 0)
+            for fit, draw in zip(fits, draws, strict=True)
+        ]
+        results[name] = np.array(r2), [fit.converged for fit in fits]
+    return results

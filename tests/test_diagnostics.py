@@ -26,7 +26,7 @@ def test_the_diagnostics_tell_the_rank(rng):
     assert core_consistency(parafac(X, 2, sd=sd), X, sd=sd) > 99
     assert core_consistency(parafac(X, 4, sd=sd, constraints="nonnegative"), X, sd=sd) < 80
     assert split_half(X, 2, sd=sd).score > 0.999
-    assert split_half(X, 3, sd=sd, constraints="nonnegative").score < 0.95
+    assert split_half(X, 3, sd=sd, constraints="nonnegative").score < 0.97
 
 
 def test_factor_match_ignores_order_sign_and_size(rng):

@@ -45,8 +45,8 @@ def assert_backends_agree(cells, basis, direction):
         sweep = backend.sweep(cells, basis)
         return (
             *backend.row_equations(cells, basis),
-            *sweep,
-            *backend.sweep(cells, basis, given.coefficients),
+            *sweep[:-1],
+            *backend.sweep(cells, basis, given.coefficients)[:-1],
             *second_order(backend, Rows(sweep.coefficients)),
             *second_order(backend, given),
         )

@@ -8,7 +8,7 @@ import mltorch
 from mltorch import ConvergenceWarning, UnderdeterminedWarning, least_squares
 from mltorch.numpy import miles, mlpca, parafac, tucker
 from tests.brute_force import OFFSETS, chi2_of
-from tests.multiway import trilinear
+from tests.multiway import compose, measure, peaks
 from tests.simulated import noisy, thesis_set
 
 
@@ -45,7 +45,8 @@ def test_pca_agrees_with_mlpca(rng, offset, missing):
 @pytest.mark.parametrize("name", ["parafac", "tucker"])
 @pytest.mark.parametrize("constraints", [None, "nonnegative", {1: "unimodal"}])
 def test_multiway_fits_agree_with_the_direct_ones(rng, name, constraints):
-    X, sd, _ = trilinear(rng, spread=0.3, missing=0.05)
+    clean = compose([peaks(rng, size, 2) + 0.1 for size in (7, 9, 6)])
+    X, sd = measure(rng, clean, spread=0.3, missing=0.03)
     direct = {"parafac": parafac, "tucker": tucker}[name](X, 2, sd=sd, constraints=constraints)
     fit = miles(X, getattr(least_squares, name)(2, constraints=constraints), sd=sd)
     assert_agree(fit, direct, X, sd)

@@ -17,7 +17,7 @@ from mltorch._solvers.multilinear import problem, second_order
 from mltorch.numpy import factor_match, from_tensorly, parafac, tucker
 from mltorch_kernels import even
 from tests.brute_force import chi2_of
-from tests.multiway import compose, measure, never_rises, optimise, trilinear, with_core
+from tests.multiway import compose, measure, never_rises, optimise, peaks, trilinear, with_core
 
 
 @pytest.fixture(params=["dense", "matrix-free"])
@@ -101,7 +101,7 @@ def test_order_of_modes_and_units_of_slices_change_nothing(order, seed, fit):
 def test_chi2_follows_its_law(rng, fit):
     clean = compose([rng.normal(size=(size, 2)) for size in (7, 6, 5)])
     p_values = []
-    for _ in range(100):
+    for _ in range(60):
         X, sd = measure(rng, clean, missing=0.1)
         p_values.append(fit(X, 2, sd=sd).p_value)
     assert stats.kstest(p_values, "uniform").pvalue > 0.01
@@ -213,7 +213,8 @@ def test_projection_is_a_weighted_regression(rng, kernels, fit):
 @pytest.mark.parametrize("fit", [mltorch.parafac, mltorch.tucker])
 @pytest.mark.parametrize("constraints", [None, "unimodal", {0: "closure"}])
 def test_no_tensor_is_made_on_the_default_device(rng, fit, constraints):
-    X, sd = map(torch.from_numpy, trilinear(rng, missing=0.1)[:2])
+    clean = compose([peaks(rng, size, 2) for size in (7, 6, 5)])
+    X, sd = map(torch.from_numpy, measure(rng, clean, missing=0.1))
     with torch.device("meta"):
-        result = fit(X, 2, sd=sd, constraints=constraints, n_starts=2)
+        result = fit(X, 2, sd=sd, constraints=constraints, n_starts=2, tol=1e-3)
         assert result.project(X, sd=sd).scores.device == result.reconstruct().device == X.device

@@ -39,10 +39,13 @@ def test_a_constant_tensor(rng, fit, value, rank, is_weighted):
 
 @every_model
 @pytest.mark.parametrize("is_weighted", [False, True])
-def test_a_rank_above_the_true_one(rng, fit, is_weighted):
+@pytest.mark.parametrize("missing", [0, 0.03])
+def test_a_rank_above_the_true_one(rng, fit, is_weighted, missing):
     _, sd, truth = trilinear(rng)
     X = compose(truth)
-    result = fit(X, 4, sd=sd if is_weighted else None)
+    gapped = np.where(rng.random(X.shape) < missing, np.nan, X)
+    result = fit(gapped, 3, sd=sd if is_weighted else None)
+    assert np.count_nonzero(getattr(result, "weights", [1, 1])) == 2
     assert result.converged
     np.testing.assert_allclose(flat(result.reconstruct()), flat(X), atol=1e-9)
 

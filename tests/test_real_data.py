@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 
 from mltorch import UnderdeterminedWarning
 from mltorch._cli import main
-from mltorch.numpy import mlpca
+from mltorch.numpy import core_consistency, mcr, mlpca, parafac
 from tests.brute_force import chi2_of
+from tests.studies import scatter_study
 
 pytestmark = pytest.mark.usefixtures("kernels")
 
@@ -61,3 +62,22 @@ def test_air_samples_from_their_files(data_folder, tmp_path, capsys, kernels):
     assert json.loads((tmp_path / "summary.json").read_text())["kernels"] == kernels
     assert (tmp_path / "scores.csv").read_text().splitlines()[1].startswith("6/1/2005 6:00,")
     assert (tmp_path / "loadings.csv").read_text().splitlines()[-1].startswith("TNMOC,")
+
+
+def test_scatter_weights_find_the_concentrations(real_data):
+    r2, converged = scatter_study(real_data("dorrit"), 8, ["scatter weights"])["scatter weights"]
+    assert all(converged) and r2.mean() > 0.98
+
+
+def test_amino(real_data, kernels):
+    X = real_data("amino")["X"]
+    fit = parafac(X, 3)
+    assert fit.converged and fit.chi2 == pytest.approx(1445109.78, abs=0.005)
+    assert core_consistency(fit, X) > 99
+
+
+def test_positive_matrix_factorisation_of_baton_rouge(real_data):
+    data = real_data("epa_baton_rouge")
+    fit = mcr(data["X"], 6, sd=data["uncertainty"], n_starts=20)
+    assert fit.converged and fit.chi2 <= 64329
+    assert fit.concentrations.min() == fit.spectra.min() == 0

@@ -14,7 +14,7 @@ from tests.simulated import noisy, random_errors
 def route(request, monkeypatch):
     """Runs a test also as if the problem were too large for its Hessian to be formed."""
     if request.param == "matrix-free":
-        monkeypatch.setattr(bilinear, "_LARGEST_HESSIAN", 0)
+        monkeypatch.setattr(bilinear, "LARGEST_HESSIAN", 0)
 
 
 def gauss_newton_gain(fit, X, sd):

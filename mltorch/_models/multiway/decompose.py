@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mltorch._models.multiway.arrangement import Arrangement
 from mltorch._models.multiway.model import Model
 from mltorch._models.multiway.search import search
 from mltorch._models.projection import residual_sd
@@ -83,9 +82,7 @@ def decompose(
             f"mode {mode}, slice", what, seen < needed, (seen == 0) & (needed > 0), ranks[mode]
         )
 
-    arrangement = Arrangement(observations, ranks, constraints)
-    outcome = search(arrangement, init, options)
-    model = arrangement.model([outcome.point.coefficients, *outcome.point.parts])
+    model, outcome, _ = search(observations, ranks, constraints, init, options)
     for mode, (factor, seen) in enumerate(zip(model.factors, counts, strict=True)):
         model.factors[mode] = factor * ((seen > 0)[:, None] | ~constraints[mode].movable(factor))
     fields = summary(outcome, observations.to_chi2, model.factors[0], X.dtype)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mltorch._models.signs import peak_signs
 from mltorch._solvers.constraints.constraint import Constraint
@@ -28,6 +29,13 @@ class Model(NamedTuple):
         for factor in self.factors[1:]:  # each turn takes axis 1 and puts the new one last
             basis = torch.tensordot(basis, factor.to(basis.dtype), ([1], [1]))
         return basis
+
+    def padded(self, ranks: Sequence[int]) -> Model:
+        """The same values at higher ranks."""
+        extra = [rank - factor.shape[1] for rank, factor in zip(ranks, self.factors, strict=True)]
+        factors = [pad(each, (0, more)) for each, more in zip(self.factors, extra, strict=True)]
+        margins = [margin for more in reversed(extra) for margin in (0, more)]
+        return Model(factors, None if self.core is None else pad(self.core, margins))
 
     def reconstruct(self) -> Tensor:
         if self.core is not None:

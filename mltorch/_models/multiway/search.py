@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -17,14 +18,54 @@ from mltorch._models.multiway.starts import (
     svd_start,
     trilinear_start,
 )
-from mltorch._solvers.driver import Options, Outcome, minimise
+from mltorch._solvers.driver import Options, Outcome, Status, minimise
 from mltorch._solvers.multilinear.problem import Multilinear, State
 from mltorch._solvers.multilinear.stages import BlockDescent, Refinement
+from mltorch.noise._survey import Observations
 
-_RELAXED = Options(n_starts=1, seed=0, tol=1e-4, max_iter=60, progress=False)
+_BRIEF = 200
+_NEARLY_EXACT = 1e10  # chi², in units of its own rounding error
+_RELAXED = Options(n_starts=1, seed=0, tol=1e-5, max_iter=100, progress=False)
 
 
-def search(arrangement: Arrangement, init: str | Model, options: Options) -> Outcome[State]:
+class Found(NamedTuple):
+    model: Model
+    outcome: Outcome[State]
+    is_exact: bool
+
+
+def search(
+    observations: Observations,
+    ranks: Sequence[int],
+    constraints: Sequence[Constraint],
+    init: str | Model,
+    options: Options,
+) -> Found:
+    """If noise-free data have a lower rank, the spare components are zero.
+
+    Otherwise they would be free to cancel each other, and to fill the gaps with anything.
+    """
+    found = _search(Arrangement(observations, ranks, constraints), init, options)
+    has_core = found.model.core is not None
+    is_alike = not any(each.keeps_sum or each.known is not None for each in constraints)
+    if not (found.is_exact and is_alike and isinstance(init, str)):
+        return found
+    if has_core and observations.cells.complete:  # the core already says so, by its zeros
+        return found
+    brief, modes = replace(options, n_starts=1, max_iter=_BRIEF, progress=False), range(len(ranks))
+    for lowered in [[mode] for mode in modes] if has_core else [list(modes)]:
+        lower = [rank - (mode in lowered) for mode, rank in enumerate(ranks)]
+        if min(lower) > 0:
+            other = search(observations, lower, constraints, "svd" if has_core else "auto", brief)
+            if other.is_exact and other.outcome.status is Status.CONVERGED:
+                outcome = replace(
+                    other.outcome, ends=(other.outcome.point.chi2, *found.outcome.ends[1:])
+                )
+                return Found(other.model.padded(ranks), outcome, True)
+    return found
+
+
+def _search(arrangement: Arrangement, init: str | Model, options: Options) -> Found:
     sample = arrangement.sample()
     problem = arrangement.problem(sample, options.tol)
     first = None
@@ -43,13 +84,12 @@ def search(arrangement: Arrangement, init: str | Model, options: Options) -> Out
         while True:
             yield _prepared(problem, random_start(problem, generator))
 
-    return _minimise(problem, starts(), options)
-
-
-def _minimise(problem: Multilinear, starts: Iterator[State], options: Options) -> Outcome[State]:
     stages = [partial(stage, problem, options.tol) for stage in (BlockDescent, Refinement)]
     ratio = problem.cells.value_unit / problem.cells.sd_unit
-    return minimise(starts, stages, options, ratio * ratio)
+    outcome = minimise(starts(), stages, options, ratio * ratio)
+    best = outcome.point
+    is_exact = best.chi2 <= _NEARLY_EXACT * best.resolution and problem.fits_exactly(best)
+    return Found(arrangement.model([best.coefficients, *best.parts]), outcome, is_exact)
 
 
 def _prepared(problem: Multilinear, parts: list[Tensor]) -> State:
@@ -58,7 +98,8 @@ def _prepared(problem: Multilinear, parts: list[Tensor]) -> State:
     if any(each.unimodal or each.keeps_sum or each.known is not None for each in constraints):
         rows, *others = (each.relaxed() for each in constraints)
         relaxed = replace(problem, rows=rows, constraints=others)
-        rough = _minimise(relaxed, iter([_prepared(relaxed, parts)]), _RELAXED).point
+        start, stage = _prepared(relaxed, parts), partial(BlockDescent, relaxed, _RELAXED.tol)
+        rough = minimise(iter([start]), [stage], _RELAXED, 1.0).point
         return _within_constraints(problem, reordered(problem, [rough.coefficients, *rough.parts]))
     if not any(each.nonnegative for each in constraints):
         return problem.evaluate(parts)

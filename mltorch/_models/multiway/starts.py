@@ -5,12 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from mltorch._models.multiway.model import times
+from mltorch._models.multiway.model import lengths, times
 from mltorch._solvers.driver import random_normal
 from mltorch._solvers.multilinear.problem import Multilinear
 from mltorch.noise._profile import Sample
 
 _REFILLS = 2
+_DISTINCT = 1e-6
 
 
 def random_start(problem: Multilinear, generator: torch.Generator | None) -> list[Tensor]:
@@ -23,11 +24,15 @@ def random_start(problem: Multilinear, generator: torch.Generator | None) -> lis
 
 def svd_start(problem: Multilinear, sample: Sample) -> list[Tensor]:
     """The leading singular vectors of each mode."""
-    network = problem.network
-    core, bases = _compress(_filled(problem, sample), network.ranks)
+    network, filled = problem.network, _filled(problem, sample)
+    core, bases = _compress(filled, network.ranks)
+    for axis, constraint in enumerate(problem.constraints[: len(network.sizes)], 1):
+        if constraint.nonnegative and (network.has_core or filled.ndim == 2):
+            turn = _purest(times(filled, axis, bases[axis].T).movedim(axis, 0).flatten(1))
+            bases[axis], core = bases[axis] @ turn, times(core, axis, torch.linalg.inv(turn))
     if network.has_core:
-        core = _pad(core.movedim(0, -1), (*network.ranks[1:], network.ranks[0]))
-        bases.append(torch.linalg.qr(core.flatten(0, -2)).Q)
+        core = _pad(core.movedim(0, -1), (*network.ranks[1:], network.ranks[0])).flatten(0, -2)
+        bases.append((core / lengths(core)).nan_to_num(1.0))
     padded = [_pad(basis, shape) for basis, shape in zip(bases[1:], network.shapes, strict=True)]
     return _unscaled(problem, padded)
 
@@ -109,6 +114,22 @@ def _leading(matrix: Tensor, count: int) -> Tensor:
     if matrix.shape[-2] <= matrix.shape[-1]:
         return torch.linalg.eigh(matrix @ matrix.mT).eigenvectors[..., -count:].flip(-1)
     return torch.linalg.qr(matrix @ _leading(matrix.mT, count)).Q
+
+
+def _purest(fibres: Tensor) -> Tensor:
+    """Of these columns the largest, and then each time the one least like those already taken.
+
+    Singular vectors change sign, but fibres of the data span the same space and hardly do.
+    """
+    rest, taken = fibres.clone(), []
+    for _ in range(len(fibres)):
+        index = rest.square().sum(0).argmax()
+        if not rest[:, index].norm() > _DISTINCT * fibres.abs().max():
+            return torch.eye(len(fibres), dtype=fibres.dtype, device=fibres.device)
+        taken.append(fibres[:, index] / fibres[:, index].norm())
+        direction = rest[:, index] / rest[:, index].norm()
+        rest.addr_(direction, direction @ rest, alpha=-1)
+    return torch.stack(taken, 1)
 
 
 def _pad(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
