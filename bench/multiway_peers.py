@@ -1,5 +1,6 @@
 """The libraries that the multiway fits are compared with. Their inputs are prepared untimed."""
 
+import logging
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -16,8 +17,8 @@ def tensorly(model: str, X: Array, rank: Any, backend: str) -> Callable[[], Any]
     """With its default settings. It takes gaps as a mask over zeros."""
     seen = ~np.isnan(X)
     with tl.backend_context(backend):
-        filled = tl.tensor(np.ascontiguousarray(np.where(seen, X, 0)), dtype=tl.float64)
-        mask = None if seen.all() else tl.tensor(np.ascontiguousarray(seen), dtype=tl.float64)
+        filled = tl.tensor(np.ascontiguousarray(np.where(seen, X, 0)))
+        mask = None if seen.all() else tl.tensor(np.ascontiguousarray(seen, float))
 
     def call() -> Any:
         with tl.backend_context(backend), warnings.catch_warnings(action="ignore"):
@@ -36,6 +37,7 @@ def fitted(result: Any, backend: str) -> Array:
 def pyttb_parafac(X: Array, rank: int) -> Callable[[], Any]:
     """Its ALS from singular vectors or, with gaps, its masked gradient method."""
     seen = ~np.isnan(X)
+    logging.disable(logging.WARNING)  # it logs each copy of a factor
     tensor, mask = pyttb.tensor(np.where(seen, X, 0)), pyttb.tensor(seen.astype(float))
 
     def call() -> Any:

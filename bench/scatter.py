@@ -14,9 +14,9 @@ def main() -> None:
     if not os.environ.get("MLTORCH_DATA"):
         print("  skipped: MLTORCH_DATA is not set")
         return
-    with np.load(Path(os.environ["MLTORCH_DATA"], "dorrit.npz")) as data:
-        with warnings.catch_warnings(action="ignore"):  # they are counted instead
-            results = scatter_study(dict(data), 100)
+    data = dict(np.load(Path(os.environ["MLTORCH_DATA"], "dorrit.npz")))
+    with warnings.catch_warnings(action="ignore"):  # they are counted instead
+        results = scatter_study(data, 100)
     for name, (r2, converged) in results.items():
         by_analyte = ", ".join(f"{each:.3f}" for each in r2.mean(0))
         print(f"  {name}: mean R2 {r2.mean():.4f} ({by_analyte}), {sum(converged)} converged")

@@ -23,7 +23,12 @@ def row_blocks(n_rows: int, row_size: int, device: torch.device) -> Iterator[sli
 
 
 def is_observed(values: Tensor, sd: Tensor) -> Tensor:
-    return (values == values) & (sd != math.inf)
+    return (values == values).logical_and_(distinct(sd) != math.inf)
+
+
+def distinct(broadcast: Tensor) -> Tensor:
+    """A view with size 1 along the axes where it only repeats itself."""
+    return broadcast[tuple(slice(None) if step else slice(1) for step in broadcast.stride())]
 
 
 @dataclass(frozen=True, eq=False)

@@ -85,17 +85,15 @@ class Even:
         gram = (vectors.T @ vectors)[None]
         if self._gaps is not None:
             row, column = self._gaps
-            lost = vectors.index_select(0, column)
-            gram = gram - self._sum_by(row, lost[:, :, None] * lost[:, None], len(self._x))
+            lost = _picked(vectors, column)
+            sums = vectors.new_zeros(gram.numel(), len(self._x))
+            sums.index_add_(1, row, (lost[:, None] * lost).flatten(0, 1))
+            gram = gram - sums.T.view(-1, *gram.shape[1:])
         return gram * self._weight
-
-    @staticmethod
-    def _sum_by(index: Tensor, terms: Tensor, size: int) -> Tensor:
-        return terms.new_zeros(size, *terms.shape[1:]).index_add_(0, index, terms)
 
     def _data_times(self, factor: Tensor, transposed: bool) -> Tensor:
         """``(W * X) @ factor``, or the same with ``(W * X).T``."""
-        product = (factor.T @ self._x).T if transposed else self._x @ factor
+        product = (factor.T @ self._x).T if transposed else (factor.T @ self._x.T).T.contiguous()
         return product.mul_(self._weight * self._scale)
 
     def _model_times(self, left: Tensor, right: Tensor, factor: Tensor, transposed: bool) -> Tensor:
@@ -103,8 +101,8 @@ class Even:
         product = ((factor.T @ right * self._weight) @ left.T).T
         if self._gaps is not None:
             own, other = self._gaps[::-1] if transposed else self._gaps
-            lost = torch.einsum("ga,ga->g", left.index_select(0, own), right.index_select(0, other))
-            product.T.index_add_(1, own, factor.index_select(0, other).T * (lost * -self._weight))
+            lost = _picked(left, own).mul_(_picked(right, other)).sum(0).mul_(-self._weight)
+            product.T.index_add_(1, own, _picked(factor, other).mul_(lost))
         return product
 
     def _row_chi2(self, solved: Tensor, vectors: Tensor) -> Tensor:
@@ -119,6 +117,11 @@ class Even:
         return chi2 * self._weight
 
 
+def _picked(factor: Tensor, rows: Tensor) -> Tensor:
+    """``factor[rows].T``, laid out so that what follows runs along the long axis."""
+    return factor.T.gather(1, rows.expand(factor.shape[1], -1))
+
+
 def _zero_filled(cells: Cells) -> tuple[Tensor, float, tuple[Tensor, Tensor] | None]:
     """The matrix, what to multiply it by, and its gaps. It is a view of the data if it can be."""
     values, step = cells.values, cells.column_offsets[0]
@@ -131,7 +134,9 @@ def _zero_filled(cells: Cells) -> tuple[Tensor, float, tuple[Tensor, Tensor] | N
     if cells.complete:
         return x, 1.0, None
     for rows in row_blocks(*cells.shape, cells.device):
-        row, column = (~is_observed(values[rows], cells.sd[rows])).flatten(1).nonzero().T
+        row, column = (
+            (~is_observed(x[rows].view(values[rows].shape), cells.sd[rows])).flatten(1).nonzero().T
+        )
         gaps.append(torch.stack((row + rows.start, column)))
     row, column = torch.cat(gaps, 1)
     x[row, column] = 0

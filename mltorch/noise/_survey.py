@@ -9,7 +9,7 @@ from typing import NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
-from mltorch_kernels.cells import Cells, is_observed, row_blocks
+from mltorch_kernels.cells import Cells, distinct, is_observed, row_blocks
 
 
 class Observations(NamedTuple):
@@ -54,7 +54,7 @@ def survey(values: Tensor, sd: Tensor, dtype: torch.dtype) -> Observations:
     column_counts = torch.full(X.shape[1:], m, device=device)
     largest, least_sd, most_sd, complete = 0.0, math.inf, 0.0, True
     for rows in row_blocks(m, n, device):
-        block, block_sd = X[rows], errors[rows]
+        block, block_sd = X[rows].contiguous(), errors[rows]
         low, high, low_sd, high_sd = _extremes(block, block_sd)
         if not (math.isfinite(low) and math.isfinite(high) and 0 < low_sd <= high_sd < math.inf):
             complete = False
@@ -64,8 +64,10 @@ def survey(values: Tensor, sd: Tensor, dtype: torch.dtype) -> Observations:
             if missing.all():
                 continue
             low, high = map(float, block.masked_fill(missing, 0).aminmax())
-            block_sd = block_sd.masked_fill(missing, math.inf)
-            low_sd, high_sd = float(block_sd.min()), float(block_sd.masked_fill_(missing, 0).max())
+            if not 0 < low_sd == high_sd < math.inf:
+                block_sd = block_sd.masked_fill(missing, math.inf)
+                low_sd = float(block_sd.min())
+                high_sd = float(block_sd.masked_fill_(missing, 0).max())
             if not low_sd > 0:
                 _refuse(values, sd, lambda _, errors: ~(errors > 0), _BAD_SD)
             if math.isinf(low) or math.isinf(high):
@@ -84,8 +86,7 @@ def survey(values: Tensor, sd: Tensor, dtype: torch.dtype) -> Observations:
 
 def _extremes(block: Tensor, sd: Tensor) -> list[float]:
     """The range of each, NaN if it holds one."""
-    distinct = sd[tuple(slice(None) if step else slice(1) for step in sd.stride())]
-    return [float(end) for each in (block, distinct) for end in each.aminmax()]
+    return [float(end) for each in (block, distinct(sd)) for end in each.aminmax()]
 
 
 def _unit(size: float, dtype: torch.dtype) -> float:

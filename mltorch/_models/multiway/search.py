@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from mltorch._models.multiway.alignment import reordered, rescaled
@@ -18,6 +19,7 @@ from mltorch._models.multiway.starts import (
     svd_start,
     trilinear_start,
 )
+from mltorch._solvers.constraints.constraint import Constraint
 from mltorch._solvers.driver import Options, Outcome, Status, minimise
 from mltorch._solvers.multilinear.problem import Multilinear, State
 from mltorch._solvers.multilinear.stages import BlockDescent, Refinement
@@ -65,6 +67,7 @@ def search(
     return found
 
 
+@torch.inference_mode()  # which makes each of the many small operations cheaper
 def _search(arrangement: Arrangement, init: str | Model, options: Options) -> Found:
     sample = arrangement.sample()
     problem = arrangement.problem(sample, options.tol)
