@@ -32,9 +32,8 @@ def prepare(model: str, shape: tuple[int, ...], rank: int, case: str) -> Callabl
     spread = 0 if case in ("unweighted", "gaps") else 0.5
     X, sd = measure(rng, clean, 0.05, spread, missing=0.005 * (case == "gaps"))
     constraints = "nonnegative" if case == "nonnegative" else None
-    return partial(
-        getattr(ours, model), X, rank, sd=sd if spread else None, constraints=constraints
-    )
+    fit = partial(getattr(ours, model), X, rank, constraints=constraints)
+    return partial(fit, sd=sd if spread else None)
 
 
 def main() -> None:

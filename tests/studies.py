@@ -46,6 +46,9 @@ def scatter_study(dorrit, n_draws, names=None):
             emission[:, None] < excitation, np.inf, 1
         ),
         "scatter weights": scatter_sd(emission, excitation),
+        "scatter weights, with a Rayleigh ridge 25 high": scatter_sd(
+            emission, excitation, rayleigh=(25 * 8 * np.sqrt(2 * np.pi), 8)
+        ),
     }
     rng = np.random.default_rng(0)
     draws = [rng.choice(len(X), 10, replace=False) for _ in range(n_draws)]

@@ -71,9 +71,9 @@ def test_clear_errors(rng):
 
 def test_scatter_sd_is_the_papers_sum():
     emission, excitation = np.arange(246, 437, 5)[:, None], np.arange(245, 306, 5)
-    raman = excitation * (1.1 + 0.1 * np.arange(1, 14) / 13)
+    raman = excitation * (1.1 + 0.1 * np.arange(1, 40)[:, None] / 39)
     expected = 1 + 25 * norm.pdf(emission, excitation, 8) + 0.5 * norm.pdf(emission, raman, 2)
     is_below = emission < excitation
     np.testing.assert_allclose(scatter_sd(emission[:, 0], excitation), expected + 1000 * is_below)
-    reversed_axis = scatter_sd(emission[:, 0], excitation[::-1], below=np.inf)
-    np.testing.assert_allclose(reversed_axis[:, ::-1], np.where(is_below, np.inf, expected))
+    reversed_axis = scatter_sd(emission[::-1, 0], excitation, below=np.inf)
+    np.testing.assert_allclose(reversed_axis[::-1], np.where(is_below, np.inf, expected))

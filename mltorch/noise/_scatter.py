@@ -32,7 +32,8 @@ def scatter_sd(
     rayleigh : (area, width)
         Of the ridge where emission equals excitation. The width is a standard deviation, in nm.
     raman : (area, width)
-        Of the ridge at a multiple of the excitation, which rises from 1.1 to 1.2 along that axis.
+        Of the ridge at a multiple of the excitation that rises from 1.1 to 1.2 along the emission
+        axis.
     below : float
         ``math.inf`` leaves those cells out altogether.
     """
@@ -40,7 +41,7 @@ def scatter_sd(
     emission, excitation = emission[:, None], excitation.to(emission)
     if not below >= 0:
         raise ValueError(f"below must be zero, positive or infinite, not {below!r}.")
-    place = (excitation[:, None] >= excitation).sum(1).to(excitation) / len(excitation)
+    place = (emission >= emission.T).sum(1, keepdim=True).to(emission) / len(emission)
     ridges = _ridge(emission - excitation, rayleigh, "rayleigh")
     ridges += _ridge(emission - excitation * (1.1 + 0.1 * place), raman, "raman")
     return torch.where(emission < excitation, 1 + ridges + below, 1 + ridges)

@@ -19,6 +19,7 @@ from mltorch_kernels.interface import Basis, Rows, Sweep
 
 _TILE_WIDTH = 512
 _TILE_CELLS = 2**13
+_LONG_ROW = 2**14
 _UNUSED = np.empty((0, 0, 0))
 _CELLS_PER_THREAD = 2**16  # less than this is done before another thread has woken
 
@@ -104,10 +105,12 @@ def _columns(basis: Basis, direction: Tensor | None) -> passes.Columns:
     )
 
 
-def _work(columns: passes.Columns) -> passes.Work:
+def _work(columns: passes.Columns, n_rows: int) -> passes.Work:
     q, r, (k, c) = columns.q, columns.r, columns.shift.shape
     # A band must be tall enough to repay reading the columns' products and sums once.
     t = _padded(max(min(_TILE_CELLS // c, 64), min(_packed(q) // 2, 48), 16))
+    if k * c > _LONG_ROW:  # and small beside the data
+        t = min(t, _padded(max(1, n_rows // 16)))
     return passes.Work(
         _zeros(k, t, c),
         _zeros(k, t, c),
@@ -144,7 +147,7 @@ def _run(
     def run_part(part: int) -> tuple[Array, ...]:
         # `cells` is named here so that its memory outlives the thread, even after an interrupt.
         start, stop = (cells.shape[0] * k // n_parts for k in (part, part + 1))
-        work = _work(columns)
+        work = _work(columns, m)
         energy = run(task, source, columns, per_row, work, start, stop)
         return np.array(energy), work.column_gram, work.column_vector
 

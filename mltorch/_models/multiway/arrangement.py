@@ -75,7 +75,7 @@ class Arrangement:
         """Enough rows to start from, but few beside the data."""
         (m, n), rank = self.cells.shape, max(self.network.ranks)
         wanted = _SAMPLED_PER_UNKNOWN * rank * m * n // self._n_observed
-        sample = sample_rows(self.cells, min(wanted, max(m // 5, rank)))
+        sample = sample_rows(self.cells, min(wanted, max(m // 8, rank)))
         try:
             arranged = self._observations._replace(cells=self.cells, flipped=False)
             refuse_overwhelming(arranged, sample, self.network.ranks[0])

@@ -4,17 +4,40 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import combinations
 
 import torch
 from torch import Tensor
 
 Operand = tuple[Tensor, str]  # with a letter for each axis
+_PIECE = 2**19
 
 
 def contract(operands: Sequence[Operand], output: str) -> Tensor:
     """Like `torch.einsum`, but a letter of `output` that no operand has gets an axis of size 1."""
+    largest, labels = max(operands, key=lambda operand: operand[0].numel())
+    if largest.numel() <= _PIECE or largest.device.type != "cpu":
+        return _contract(operands, output)
+    # A step may copy its operands, so take a large one in pieces.
+    letter, step = labels[0], max(1, _PIECE * len(largest) // largest.numel())
+    pieces = (
+        _contract([_cut(each, letter, slice(first, first + step)) for each in operands], output)
+        for first in range(0, len(largest), step)
+    )
+    return (
+        torch.cat(tuple(pieces), output.index(letter))
+        if letter in output
+        else reduce(torch.add, pieces)
+    )
+
+
+def _cut(operand: Operand, letter: str, span: slice) -> Operand:
+    tensor, labels = operand
+    return tensor[tuple(span if each == letter else slice(None) for each in labels)], labels
+
+
+def _contract(operands: Sequence[Operand], output: str) -> Tensor:
     tensors = [tensor for tensor, _ in operands]
     steps, shape = _plan(tuple((labels, tensor.shape) for tensor, labels in operands), output)
     for equation, positions in steps:
