@@ -8,7 +8,7 @@ import torch
 
 import mltorch
 from mltorch import UnderdeterminedWarning
-from mltorch.numpy import factor_match, mcr, parafac, tucker
+from mltorch.numpy import factor_match, from_tensorly, mcr, parafac, tucker
 from tests.brute_force import chi2_of
 from tests.multiway import compose, measure, optimise, trilinear
 
@@ -78,6 +78,14 @@ def test_a_whole_slice_missing(rng, name, mode):
     assert fit.chi2 == pytest.approx(without.chi2, rel=1e-8)
     np.testing.assert_array_equal(np.isnan(fit.reconstruct()), np.isnan(X))
     assert fit.project(X[:2], sd=sd[:2]).scores == pytest.approx(fit.scores[:2], abs=1e-5)
+
+
+def test_a_sample_of_fewer_cells_than_components(rng):
+    model = from_tensorly((None, [rng.random((size, 5)) for size in (9, 2, 2)]))
+    with pytest.warns(UnderdeterminedWarning, match="Too few observations"):
+        new = model.project(model.reconstruct())
+    assert np.isinf(new.covariance).all()
+    np.testing.assert_allclose(new.reconstruct(), model.reconstruct())
 
 
 def test_a_slice_with_too_few_observations_spoils_nothing(rng):

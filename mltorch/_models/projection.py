@@ -180,10 +180,12 @@ def _solve_freely(
 ) -> _Solution:
     """In a basis that is orthonormal under the weights, where the equations are well posed."""
     q = given.vectors.shape[1]
-    vectors, triangle = weighted_qr(given.vectors, column_weight)
-    floor = PIVOT_ROUNDINGS * torch.finfo(cells.dtype).eps * triangle.norm(dim=0)
-    if len(triangle) < q or (triangle.diagonal().abs() <= floor).any():  # a component is idle
-        vectors, triangle = given.vectors, torch.eye(q, dtype=cells.dtype, device=cells.device)
+    vectors, triangle = given.vectors, torch.eye(q, dtype=cells.dtype, device=cells.device)
+    if column_weight.count_nonzero() >= q:
+        orthonormal, upper = weighted_qr(vectors, column_weight)
+        floor = PIVOT_ROUNDINGS * torch.finfo(cells.dtype).eps * upper.norm(dim=0)
+        if (upper.diagonal().abs() > floor).all():  # which fails if a component is idle
+            vectors, triangle = orthonormal, upper
     basis = given._replace(vectors=vectors)
     sweep = backend.sweep(cells, basis)
     whitening = inverse_factor(unpack(backend.row_equations(cells, basis)[0]))

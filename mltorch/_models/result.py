@@ -76,6 +76,7 @@ def warn_unless_converged(outcome: Outcome[Any], model: str) -> None:
         warn(
             f"{model} did not converge: rounding errors hide the way down. Either sd spans too "
             "wide a range (raise the smallest to a hundred-thousandth of their neighbours), or a "
-            "component is running off to infinity in the gaps (try more starts or a lower rank).",
+            "component is running off to infinity, in the gaps or to escape a constraint that the "
+            "data do not obey (try more starts or a lower rank).",
             ConvergenceWarning,
         )

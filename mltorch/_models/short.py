@@ -28,7 +28,7 @@ def fit_short_rows(
         origin = torch.zeros_like(coefficients[block])
         if anchor is not None:
             origin = anchor[block] * (w[:, ~usable] > 0).any(1, keepdim=True)
-        w, columns = (w * usable).topk(q)
+        w, columns = (w * usable).topk(min(q, w.shape[1]))
         design, target = basis.vectors[columns], basis.residual(x, origin).gather(1, columns)
         scale = ((w > 0) / design.norm(dim=2)).nan_to_num(0, 0, 0)
         solved = apply(torch.linalg.pinv(design * scale[..., None]), target * scale)
