@@ -16,6 +16,7 @@ NAMES = (
     "multiway_memory",
     "miles",
     "scatter",
+    "correlated",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -4,6 +4,7 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+from scipy import linalg, sparse
 
 from bench.measure import Array
 
@@ -60,3 +61,32 @@ def empca(X: Array, sd: Array, rank: int) -> float:
     with patch("wpca.utils.check_array", renamed):
         fitted = wpca.EMPCA(rank, random_state=0).fit_reconstruct(X, weights=1 / sd)
     return chi2(X, sd**-2, fitted)
+
+
+def andrews_correlated(X: Array, covariance: Array, rank: int) -> float:
+    """Table 4.2 of Andrews (1997), for a covariance over X's cells row by row.
+
+    It is inverted once and commuted once, by indexing. Given one block a row, all is kept sparse.
+    """
+    (m, n), is_sparse = X.shape, covariance.ndim == 3
+    if is_sparse:
+        precision = sparse.block_diag(np.linalg.inv(covariance), "csr")
+    else:
+        precision = linalg.inv(covariance, assume_a="pos")
+    commuted = np.arange(m * n).reshape(m, n).T.ravel()
+    precisions = [precision, precision[commuted][:, commuted]]
+    fitted, history = X, [np.inf]
+    while len(history) < 3 or len(history) % 2 == 0 or history[-2] / history[-1] - 1 > 1e-10:
+        basis = np.linalg.svd(fitted, full_matrices=False)[2][:rank].T
+        design = sparse.kron(sparse.identity(len(X)), basis, "csr")
+        design = design if is_sparse else design.toarray()
+        weighted = precisions[0] @ design
+        gram = design.T @ weighted
+        scores = linalg.solve(
+            gram.toarray() if is_sparse else gram, weighted.T @ X.ravel(), assume_a="pos"
+        )
+        fitted = (design @ scores).reshape(X.shape)
+        residual = (X - fitted).ravel()
+        history.append(float(residual @ (precisions[0] @ residual)))
+        X, fitted, precisions = X.T, fitted.T, precisions[::-1]
+    return history[-1]

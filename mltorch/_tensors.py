@@ -36,6 +36,11 @@ def as_tensor(data: Any, name: str, masked_as: float = math.nan) -> Tensor:
     return data if data.is_floating_point() else data.to(working_dtype(data.device))
 
 
+def is_sparse(data: Any) -> bool:
+    """A sparse tensor, or one of SciPy's matrices."""
+    return data.layout != torch.strided if isinstance(data, Tensor) else hasattr(data, "tocsr")
+
+
 def as_matrix(data: Any) -> Tensor:
     X = as_tensor(data, "X")
     if X.ndim != 2 or X.numel() == 0:

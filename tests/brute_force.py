@@ -10,7 +10,15 @@ def chi2_of(fitted, X, sd=1.0):
     return np.nansum(((np.asarray(X, float) - fitted) / sd) ** 2)
 
 
-def optimise(X, sd, rank, offset=None):
+def whitened(residual, X, errors):
+    """`errors` are the cells' sd, or else the matrix that whitens the observed ones."""
+    seen = ~np.isnan(X)
+    return (
+        (residual / errors)[seen] if np.shape(errors) in (X.shape, ()) else errors @ residual[seen]
+    )
+
+
+def optimise(X, sd, rank, offset=None, start=None):
     """chi², fitted values and degrees of freedom from a general optimiser on all unknowns."""
     (m, n), seen = X.shape, ~np.isnan(X)
     has_rows, has_columns = offset in ("rows", "both"), offset in ("columns", "both")
@@ -20,11 +28,13 @@ def optimise(X, sd, rank, offset=None):
         product = left.reshape(m, rank) @ right.reshape(rank, n)
         return product + has_rows * rows[:, None] + has_columns * columns
 
-    left, values, right = np.linalg.svd(np.where(seen, X, np.nanmean(X, 0)))
+    left, values, right = np.linalg.svd(
+        np.where(seen, X, np.nanmean(X, 0)) if start is None else start
+    )
     start = np.r_[(left[:, :rank] * values[:rank]).ravel(), right[:rank].ravel(), np.zeros(m + n)]
-    for scale in (np.ones_like(sd), sd):
+    for scale in (1.0, sd):
         best = least_squares(
-            lambda unknowns, scale=scale: ((X - model(unknowns)) / scale)[seen],
+            lambda unknowns, scale=scale: whitened(X - model(unknowns), X, scale),
             start,
             jac="cs",
             tr_solver="exact",

@@ -4,6 +4,8 @@ import numpy as np
 import tensorly as tl
 from scipy.optimize import least_squares, minimize
 
+from tests.brute_force import whitened
+
 
 def compose(factors, core=None):
     return (
@@ -49,7 +51,7 @@ class Unknowns:
     def residuals(self, vector, X, sd):
         parts = self.split(vector)
         fitted = compose(parts[:-1], parts[-1]) if self.has_core else compose(parts)
-        return ((X - fitted) / sd)[~np.isnan(X)]
+        return whitened(X - fitted, X, sd)
 
 
 def optimise(X, sd, factors, core=None):
@@ -113,3 +115,13 @@ def is_unimodal(factor):
 
 def never_rises(history):
     return (np.diff(history) <= 1e-10 * history[:-1]).all()
+
+
+def assert_obeys(items, factor):
+    for item in items:
+        if not isinstance(item, str):
+            np.testing.assert_array_equal(factor[item == item], item[item == item])
+            continue
+        assert factor.min() >= 0
+        assert item != "unimodal" or is_unimodal(factor)
+        assert item != "closure" or np.allclose(factor.sum(1), 1, rtol=0, atol=1e-12)

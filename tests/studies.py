@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from mltorch.numpy import mlpca, parafac, scatter_sd
+from mltorch import noise
+from mltorch.numpy import factor_match, mlpca, parafac, scatter_sd
 from tests.brute_force import angles
+from tests.multiway import compose
+from tests.simulated import random_errors
 
 
 def replicates(simulation, rng, count):
@@ -61,3 +64,45 @@ def scatter_study(dorrit, n_draws, names=None):
         ]
         results[name] = np.array(r2), [fit.converged for fit in fits]
     return results
+
+
+def set_7_p_values(n_replicates, seed=0):
+    """Of Andrews's set 7, with its covariance and with only the variances."""
+    rng = np.random.default_rng(seed)
+    simulation = random_errors(rng, 5, 10)
+    rings = [sum(np.roll(np.eye(size), shift, 0) for shift in (-1, 0, 1)) / 3 for size in (5, 10)]
+    smoothing = np.kron(*rings)  # a 3 x 3 moving average that wraps around
+    errors = noise.propagate(simulation.sd, smoothing, (5, 10), None)
+    sd = np.sqrt(smoothing**2 @ simulation.sd.ravel() ** 2).reshape(5, 10)
+    p_values = []
+    for _ in range(n_replicates):
+        X = simulation.clean + (
+            smoothing @ (simulation.sd * rng.normal(size=(5, 10))).ravel()
+        ).reshape(5, 10)
+        fits = mlpca(X, 2, noise=errors), mlpca(X, 2, sd=sd)
+        assert fits[0].converged
+        p_values.append([fit.p_value for fit in fits])
+    return np.transpose(p_values)
+
+
+def beamforming_snr(n_runs, seed=0):
+    """Section 3.2 of Bro, Sidiropoulos and Smilde (2002): the symbols' SNR in dB, by model.
+
+    The columns are least squares, the covariance of 30 realisations of the noise, and the true one.
+    """
+    rng = np.random.default_rng(seed)
+    smoothing = sum(np.eye(20, 24, shift) for shift in range(5)) / 5
+    true_errors, results = noise.propagate(0.1, smoothing, (2, 4, 24)), []
+    for _ in range(n_runs):
+        truth = [rng.normal(size=(size, 2)) for size in (2, 4, 24)]
+        truth[2] = smoothing @ truth[2]
+        errors = 0.1 * rng.normal(size=(31, 2, 4, 24)) @ smoothing.T
+        estimate = noise.from_replicates(errors[1:], [0] * 30, "covariance", shrinkage=0).covariance
+        X, snr = compose(truth) + errors[0], []
+        for model in None, noise.Correlated(estimate), true_errors:
+            fit = parafac(X, 2, noise=model, max_iter=200)
+            found = fit.factors[1][:, factor_match(truth, fit).permutation]
+            found = found * np.sum(found * truth[1], 0)  # the scale is not identifiable
+            snr.append(20 * np.log10(np.linalg.norm(truth[1]) / np.linalg.norm(truth[1] - found)))
+        results.append(snr)
+    return np.array(results)

@@ -13,7 +13,15 @@ from mltorch._solvers.multilinear import problem
 from mltorch.numpy import factor_match, mcr, mlpca, parafac, tucker
 from mltorch_kernels.small import pack
 from tests.brute_force import chi2_of
-from tests.multiway import compose, is_unimodal, measure, never_rises, optimise_within, peaks
+from tests.multiway import (
+    assert_obeys,
+    compose,
+    is_unimodal,
+    measure,
+    never_rises,
+    optimise_within,
+    peaks,
+)
 
 SEEDS = st.integers(0, 10_000)
 
@@ -82,16 +90,6 @@ def mixtures(rng, shape, rank=2):
     truth = [rng.dirichlet(np.full(rank, 0.4), shape[0]), *(peaks(rng, n, rank) for n in shape[1:])]
     truth[0][:rank], truth[-1] = np.eye(rank), 40 * truth[-1]
     return *measure(rng, compose(truth), 0.15, missing=0.05), truth
-
-
-def assert_obeys(items, factor):
-    for item in items:
-        if not isinstance(item, str):
-            np.testing.assert_array_equal(factor[item == item], item[item == item])
-            continue
-        assert factor.min() >= 0
-        assert item != "unimodal" or is_unimodal(factor)
-        assert item != "closure" or np.allclose(factor.sum(1), 1, rtol=0, atol=1e-12)
 
 
 CASES = {

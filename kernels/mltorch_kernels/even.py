@@ -59,9 +59,6 @@ class Even:
         column_gram = (solved.T @ solved * self._weight).expand(len(vectors), -1, -1)
         return Sweep(solved, row_chi2, energy, column_gram, descent, rounding)
 
-    def reduced_gram(self, cells: Cells, basis: Basis, rows: Rows) -> Tensor:
-        return self._general.reduced_gram(cells, basis, rows)
-
     def curvature(
         self, cells: Cells, basis: Basis, rows: Rows, direction: Tensor, exact: bool
     ) -> Tensor:

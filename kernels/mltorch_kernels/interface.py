@@ -60,7 +60,7 @@ class Rows(NamedTuple):
     inverse: Tensor | None = None
 
 
-class Backend(Protocol):
+class Passes(Protocol):
     def row_equations(self, cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
         """All ``G_i`` as packed lower triangles, (m, q(q+1)/2), and all ``b_i``, (m, q)."""
 
@@ -70,16 +70,18 @@ class Backend(Protocol):
         If coefficients are `given`, they are taken as they are.
         """
 
-    def reduced_gram(self, cells: Cells, basis: Basis, rows: Rows) -> Tensor:
-        """``Σ_i w_ij (1 - h_ij) z_i z_iᵀ``, (n, r, r), with ``h_ij`` a cell's leverage in its row.
-
-        These are the diagonal blocks of the Gauss-Newton matrix of `curvature`.
-        """
-
     def curvature(
         self, cells: Cells, basis: Basis, rows: Rows, direction: Tensor, exact: bool
     ) -> Tensor:
         """Half the Hessian of chi², with the rows eliminated, times `direction`, (n, r).
 
         Unless `exact`, the terms in the residual are dropped (Kaufman's Gauss-Newton form).
+        """
+
+
+class Backend(Passes, Protocol):
+    def reduced_gram(self, cells: Cells, basis: Basis, rows: Rows) -> Tensor:
+        """``Σ_i w_ij (1 - h_ij) z_i z_iᵀ``, (n, r, r), with ``h_ij`` a cell's leverage in its row.
+
+        These are the diagonal blocks of the Gauss-Newton matrix of `curvature`.
         """

@@ -10,19 +10,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mltorch._models.regression import regress
 from mltorch._models.result import Result
-from mltorch._models.short import fit_short_rows, warn_of_short
-from mltorch._solvers.bilinear import Layout, weighted_qr
-from mltorch._solvers.constraints.active_set import face_inverse
+from mltorch._models.short import warn_of_short
+from mltorch._solvers.bilinear import Layout
 from mltorch._solvers.constraints.constraint import Constraint
 from mltorch._tensors import as_matrix, as_tensor, narrow
-from mltorch.noise._independent import Independent, resolve
+from mltorch.noise import Noise
+from mltorch.noise._independent import resolve
 from mltorch.noise._profile import sample_rows
 from mltorch.noise._reach import refuse_overwhelming
-from mltorch_kernels.cells import Cells, is_observed
-from mltorch_kernels.choice import choose
-from mltorch_kernels.interface import Backend, Basis
-from mltorch_kernels.small import PIVOT_ROUNDINGS, inverse_factor, unpack
 
 _FREE = Constraint()
 
@@ -38,7 +35,8 @@ class Projection(Result):
     covariance : (k, p, p)
         Of each sample's scores. Infinite if its observations do not determine them.
     chi2 : (k,)
-        Each sample's sum of (residual / sd)², with unit sd if none was given.
+        Each sample's sum of (residual / sd)², with unit sd if none was given. If errors are
+        correlated between samples, it is a share of the total, and can be negative.
     dof : (k,)
         Each sample's observed cells less its unknowns.
     """
@@ -96,24 +94,14 @@ class Span(NamedTuple):
     constraint: Constraint = _FREE
 
 
-class _Solution(NamedTuple):
-    """The coefficients' covariance is ``(whitening @ back).mT @ (whitening @ back)``."""
-
-    coefficients: Tensor
-    chi2: Tensor
-    whitening: Tensor
-    vectors: Tensor  # the basis that `whitening` is in
-    back: Tensor
-    is_singular: Tensor
-
-
-def project(span: Span, X: Any, sd: Any, noise: Independent | None) -> Projection:
+def project(span: Span, X: Any, sd: Any, noise: Noise | None) -> Projection:
     X, rank = _checked_samples(X, span.known.shape), span.loadings.shape[1]
-    observations = resolve(sd, noise)._observe(X)
     unknown = ~span.known.to(X.device)
     known = ~unknown.flatten()
-    cells = replace(observations.cells, kept_columns=known)
-    counts = observations.row_counts - is_observed(X[:, unknown], cells.sd[:, unknown]).sum(1)
+    observations = resolve(sd, noise)._observe(
+        X.masked_fill(unknown, math.nan) if unknown.any() else X
+    )
+    cells, counts = replace(observations.cells, kept_columns=known), observations.row_counts
     layout = Layout(rank, span.has_row_offset, span.column_offset is not None)
     loadings = span.loadings.to(X.device)
     column_offset = None if span.column_offset is None else span.column_offset.to(X.device)
@@ -125,14 +113,11 @@ def project(span: Span, X: Any, sd: Any, noise: Independent | None) -> Projectio
     given = layout.basis(parameters.masked_fill(~known[:, None], 0))
     sample = sample_rows(cells)
     refuse_overwhelming(observations._replace(cells=cells), sample, layout.per_row)
-    backend = choose(X.numel(), X.device, cells.dtype).backend
-    n_unknowns = layout.per_row - span.constraint.keeps_sum
-    if span.constraint.is_free:
-        solution = _solve_freely(cells, backend, given, sample.column_weight, counts)
-    else:
-        solution = _solve_within(
-            span.constraint.scaled(1 / cells.value_unit), cells, backend, given
-        )
+    constraint = span.constraint.scaled(1 / cells.value_unit)
+    solution = regress(
+        cells, observations.precision, given, constraint, sample.column_weight, counts
+    )
+    n_unknowns = layout.per_row - constraint.keeps_sum
     coefficients = solution.coefficients * cells.value_unit
     coefficients[counts == 0] = math.nan
     undetermined = (counts < n_unknowns) | solution.is_singular
@@ -172,45 +157,6 @@ def _checked_samples(data: Any, shape: torch.Size) -> Tensor:
     raise ValueError(
         f"X has shape {tuple(X.shape)}, but must be one or more samples of shape {tuple(shape)}. "
         "For one sample, pass X[None]; fill cells that were not measured with NaN."
-    )
-
-
-def _solve_freely(
-    cells: Cells, backend: Backend, given: Basis, column_weight: Tensor, counts: Tensor
-) -> _Solution:
-    """In a basis that is orthonormal under the weights, where the equations are well posed."""
-    q = given.vectors.shape[1]
-    vectors, triangle = given.vectors, torch.eye(q, dtype=cells.dtype, device=cells.device)
-    if column_weight.count_nonzero() >= q:
-        orthonormal, upper = weighted_qr(vectors, column_weight)
-        floor = PIVOT_ROUNDINGS * torch.finfo(cells.dtype).eps * upper.norm(dim=0)
-        if (upper.diagonal().abs() > floor).all():  # which fails if a component is idle
-            vectors, triangle = orthonormal, upper
-    basis = given._replace(vectors=vectors)
-    sweep = backend.sweep(cells, basis)
-    whitening = inverse_factor(unpack(backend.row_equations(cells, basis)[0]))
-    back = torch.linalg.inv_ex(triangle).inverse.T
-    coefficients, chi2 = sweep.coefficients @ back, sweep.row_chi2
-    short = (counts < q).nonzero()[:, 0]
-    coefficients[short], chi2[short] = fit_short_rows(cells, short, given, column_weight > 0)
-    is_singular = (whitening.diagonal(dim1=1, dim2=2) == 0).any(1)
-    return _Solution(coefficients, chi2, whitening, vectors, back, is_singular)
-
-
-def _solve_within(
-    constraint: Constraint, cells: Cells, backend: Backend, basis: Basis
-) -> _Solution:
-    packed, rhs = backend.row_equations(cells, basis)
-    coefficients, gram = constraint.solve_rows(packed, rhs, None), unpack(packed)
-    whitening = face_inverse(gram, constraint.movable(rhs), constraint.keeps_sum)
-    n_determined = (whitening @ gram * whitening).sum((1, 2))
-    return _Solution(
-        coefficients,
-        backend.sweep(cells, basis, coefficients).row_chi2,
-        whitening,
-        basis.vectors,
-        torch.eye(rhs.shape[1], dtype=cells.dtype, device=cells.device),
-        n_determined < rhs.shape[1] - constraint.keeps_sum - 0.5,
     )
 
 

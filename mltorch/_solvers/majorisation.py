@@ -36,29 +36,35 @@ class Trial(NamedTuple):
     resolution: float
 
 
+class Weights(NamedTuple):
+    """The precision W."""
+
+    weigh: Callable[[Tensor], tuple[Tensor, Tensor]]  # W times a residual, and the terms of chi²
+    diagonal: Tensor  # roughly
+    least: float  # bounds on its eigenvalues over the observed cells
+    most: float
+
+
 @dataclass(frozen=True)
 class Majorised:
     x: Tensor  # zero in the gaps
-    weigh: Callable[[Tensor], Tensor]  # W times a residual
-    least_weight: float  # bounds on the eigenvalues of W over the observed cells
-    most_weight: float
+    weights: Weights
     has_gaps: bool
     inner: Callable[[Tensor, Any], tuple[Tensor, Any, float]]  # the start of a `Trial`
     is_warm: bool  # whether `inner` depends on the state
 
     def evaluate(self, target: Tensor, state: Any) -> Trial:
         fitted, state, eps = self.inner(target, state)
-        residual = self.x - fitted
-        pull = self.weigh(residual)
-        chi2 = float((pull * residual).sum())
+        pull, terms = self.weights.weigh(self.x - fitted)
+        chi2 = float(terms.sum())
         unit = _ROUNDINGS * eps
-        rounding = unit**2 * float((self.weigh(fitted) * fitted).sum())
+        rounding = unit**2 * float((self.weights.diagonal * fitted * fitted).sum())
         resolution = (
             rounding
             + 2 * unit * float((pull * fitted).norm())
             + 4 * torch.finfo(pull.dtype).eps * chi2
         )
-        next_target = torch.add(fitted, pull, alpha=1 / self.most_weight)
+        next_target = torch.add(fitted, pull, alpha=1 / self.weights.most)
         return Trial(target, fitted, state, eps, next_target, chi2, resolution)
 
 
@@ -102,7 +108,7 @@ class Majorisation:
         if problem.is_warm:  # the inner fit may still be on its way to a target that stands still
             size = max(size, float(trial.fitted.dist(neighbour.fitted)) ** 2)
         margin = _UNSEEN if problem.has_gaps or problem.is_warm else 1
-        return size * problem.most_weight**2 / problem.least_weight / margin
+        return size * problem.weights.most**2 / problem.weights.least / margin
 
     def _verdict(self, promise: float, otherwise: Status) -> Status:
         chi2, resolution = self.point.chi2, self.point.resolution

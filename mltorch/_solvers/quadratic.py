@@ -107,7 +107,7 @@ class Quadratic:
             gram, start = normals @ responses, forces[which]
             descent = -left[which] - gram @ start
             batch = start[None], gram[None], descent[None], is_heeded[which][None]
-            forces[which] = minimise_nonnegative(*batch, keeps_sum=False)[0]
+            forces[which] = minimise_nonnegative(*batch, group=0)[0]
             solution = free + (responses @ forces[which]).view_as(free)
             step = self._step(solution, penalty, True)
             work = float(forces[which] @ normals @ solution.flatten())

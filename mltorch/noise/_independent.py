@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mltorch._tensors import as_tensor, working_dtype
-from mltorch.noise._survey import Observations, survey
+from mltorch._tensors import as_tensor
+from mltorch.noise._base import Noise, observe, of_samples
+from mltorch.noise._survey import Observations
 
 
-class Independent:
+class Independent(Noise):
     """Independent normal errors. ``noise=Independent(sd)`` is the same as ``sd=sd``.
 
     Parameters
@@ -29,33 +30,31 @@ class Independent:
     def __repr__(self) -> str:
         return f"Independent(sd of shape {tuple(self.sd.shape)})"
 
-    def _of_samples(self, kept: Tensor, shape: torch.Size) -> Independent:
-        """The errors of some samples of data of this shape."""
-        is_shared = self.sd.ndim < len(shape) or len(self.sd) == 1
-        return self if is_shared else Independent(self.sd[kept.to(self.sd.device)])
+    def _sd(self, shape: torch.Size) -> Tensor:
+        try:
+            self.sd.expand(shape)
+        except RuntimeError:
+            whole, row = tuple(shape), (shape[0],) + (1,) * (len(shape) - 1)
+            raise ValueError(
+                f"sd has shape {tuple(self.sd.shape)}, which does not broadcast to X's {whole}. "
+                f"Give one sd a cell {whole}, a column {whole[1:]} or a row {row}, or one number."
+            ) from None
+        return self.sd
 
     def _observe(self, X: Tensor) -> Observations:
-        """Pair these errors with data, refusing bad cells."""
-        try:
-            self.sd.expand(X.shape)
-        except RuntimeError:
-            shape, row = tuple(X.shape), (len(X),) + (1,) * (X.ndim - 1)
-            raise ValueError(
-                f"sd has shape {tuple(self.sd.shape)}, which does not broadcast to X's {shape}. "
-                f"Give one sd a cell {shape}, a column {shape[1:]} or a row {row}, or one number."
-            ) from None
-        dtype = working_dtype(X.device)
-        X, sd = (each if each.dtype == torch.float32 else each.to(dtype) for each in (X, self.sd))
-        return survey(X, sd.to(X.device).expand(X.shape), dtype)
+        return observe(X, self._sd(X.shape))
+
+    def _of_samples(self, kept: Tensor, shape: torch.Size) -> Independent:
+        return Independent(of_samples(self.sd, kept, len(shape)))
 
 
-def resolve(sd: Any, noise: Independent | None) -> Independent:
+def resolve(sd: Any, noise: Noise | None) -> Noise:
     """The error structure that a pair of ``sd=`` and ``noise=`` arguments stands for."""
     if noise is None:
         return Independent(1.0 if sd is None else sd)
     if sd is not None:
         raise ValueError("Both sd and noise were given. Pass one: sd=s is noise=Independent(s).")
-    if not isinstance(noise, Independent):
+    if not isinstance(noise, Noise):
         raise TypeError(
             f"noise must come from mltorch.noise, but is of type {type(noise).__name__}. "
             "Pass standard deviations as sd=."

@@ -9,6 +9,7 @@ from typing import NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
+from mltorch.noise._precision import Precision
 from mltorch_kernels.cells import Cells, distinct, is_observed, row_blocks
 
 
@@ -20,6 +21,7 @@ class Observations(NamedTuple):
     column_counts: Tensor  # (n,), or the shape of all further modes
     sd_range: tuple[float, float]  # over the observed cells
     flipped: bool = False  # whether this is the transpose of the user's matrix
+    precision: Precision | None = None  # in the user's order; the cells then hold marginal sd
 
     @property
     def sd_spread(self) -> float:
@@ -32,6 +34,7 @@ class Observations(NamedTuple):
             self.row_counts,
             self.sd_range,
             not self.flipped,
+            self.precision,
         )
 
     def slice_counts(self) -> list[Tensor]:

@@ -17,10 +17,13 @@ from mltorch._models.miles.inner import InnerFit
 from mltorch._models.result import Fit, summary
 from mltorch._models.short import name_slices
 from mltorch._solvers.driver import Options, Outcome, Status, minimise, random_normal
-from mltorch._solvers.majorisation import Majorisation, Majorised, Trial
+from mltorch._solvers.majorisation import Majorisation, Majorised, Trial, Weights
 from mltorch._tensors import as_tensor, narrow
 from mltorch._warnings import ConvergenceWarning, UnderdeterminedWarning, warn
-from mltorch.noise._independent import Independent, resolve
+from mltorch.noise import Noise
+from mltorch.noise._independent import resolve
+from mltorch.noise._precision import Precision
+from mltorch_kernels.cells import Cells
 
 _PRIOR = 1e-6  # the weight of the grand mean in a column's mean
 _TAMED_FROM = 10
@@ -57,7 +60,7 @@ def miles(
     least_squares: Callable[..., Any],
     *,
     sd: Any = None,
-    noise: Independent | None = None,
+    noise: Noise | None = None,
     warm_start: bool = False,
     scalable: bool | Sequence[int] = False,
     init: Any = "data",
@@ -90,7 +93,8 @@ def miles(
         A promise that multiplying each slice of these modes (all, if True) by its own positive
         number turns any model into another: both modes for PCA, only mode 1 for centred PCA.
         Targets are then rescaled to even out the weights, which can save most of the inner fits.
-        A last call checks the promise. Ready-made fits know their own modes.
+        A last call checks the promise. Ready-made fits know their own modes. Correlated errors
+        are never rescaled.
     init : "data", "random", a fit, or values of X's shape
         The first target. "data" is X, with missing and very noisy cells moved to column means.
     tol : float
@@ -115,10 +119,11 @@ def miles(
     modes = caller.scalable_modes(scalable)
     w, x = (each.reshape(X.shape) for each in cells.load(slice(None)))
     first = _checked_init(init, x, cells.value_unit)
-    scales = balance(w, x, modes)
+    precision = observations.precision
+    scales = balance(w, x, modes if precision is None else [])
     first = rescaled(first, scales, 1) if isinstance(first, Tensor) else first
-    least, most = map(float, w[w > 0].aminmax())
-    problem = Majorised(x, w.mul, least, most, not cells.complete, caller, caller.is_warm)
+    weights = _independent(w) if precision is None else _correlated(precision, w, cells)
+    problem = Majorised(x, weights, not cells.complete, caller, caller.is_warm)
 
     ratio = cells.value_unit / cells.sd_unit
     outcome = minimise(
@@ -127,7 +132,7 @@ def miles(
         options,
         ratio * ratio,
     )
-    _warn_unless_converged(outcome, math.sqrt(most / least))
+    _warn_unless_converged(outcome, math.sqrt(weights.most / weights.least))
     best = outcome.point
     fitted = rescaled(best.fitted, scales, -1)
     residual = rescaled((x - best.fitted) * (w > 0), scales, -1)
@@ -143,6 +148,25 @@ def miles(
         state=call.state,
         _fitted=narrow(fitted, X.dtype),
         **summary(outcome, observations.to_chi2, x, X.dtype),
+    )
+
+
+def _independent(w: Tensor) -> Weights:
+    return Weights(
+        lambda residual: (pull := w * residual, pull * residual), w, *map(float, w[w > 0].aminmax())
+    )
+
+
+def _correlated(precision: Precision, w: Tensor, cells: Cells) -> Weights:
+    unit = cells.sd_unit**2
+
+    def weigh(residual: Tensor) -> tuple[Tensor, Tensor]:
+        pull, terms = precision.weigh(residual[None])
+        return pull[0] * unit, terms[0] * unit
+
+    typical = w * precision.mean_diagonal(cells.sd)
+    return Weights(
+        weigh, typical, unit / precision.largest_variance, unit * precision.largest_weight()
     )
 
 

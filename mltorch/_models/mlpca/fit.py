@@ -8,18 +8,19 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from mltorch._models.mlpca.correlated import solve_coupled, solve_whitened
 from mltorch._models.mlpca.factors import Factors, canonical, chosen
-from mltorch._models.mlpca.gaps import fill_set_aside, find_core
+from mltorch._models.mlpca.gaps import find_core
 from mltorch._models.mlpca.result import MLPCAFit
-from mltorch._models.mlpca.search import Guess, search
+from mltorch._models.mlpca.search import Guess, independent_starts, solve_independent
 from mltorch._models.projection import residual_sd
 from mltorch._models.result import summary, warn_unless_converged
 from mltorch._models.short import warn_of_short
 from mltorch._solvers.bilinear import Layout
 from mltorch._solvers.driver import Options
 from mltorch._tensors import as_matrix, as_tensor, narrow, whole_number
-from mltorch.noise._independent import Independent, resolve
-from mltorch_kernels.choice import choose
+from mltorch.noise import Noise
+from mltorch.noise._independent import resolve
 
 Offset = Literal["columns", "rows", "both"] | None
 
@@ -29,7 +30,7 @@ def mlpca(
     rank: int,
     *,
     sd: Any = None,
-    noise: Independent | None = None,
+    noise: Noise | None = None,
     offset: Offset = None,
     init: Any = "svd",
     n_starts: int = 1,
@@ -48,8 +49,9 @@ def mlpca(
         The number of components, not counting offsets.
     sd : broadcastable to (m, n), optional
         The standard deviation of each cell's error; infinite for a missing cell. The default is 1.
-    noise : mltorch.noise.Independent, optional
-        An error structure, in place of `sd`.
+    noise : one of mltorch.noise, optional
+        An error structure, in place of `sd`. With a covariance Ω, ``chi2 = rᵀ Ω⁻¹ r`` over the
+        residuals r of the observed cells.
     offset : None, "columns", "rows" or "both"
         Also fit one constant a column (the counterpart of centring), one a row, or both.
     init : "svd", "random", MLPCAFit or (n, k) loadings
@@ -79,24 +81,29 @@ def mlpca(
     layout = checked_layout(X.shape, rank, offset)
     given = resolve(sd, noise)._observe(X)
 
-    # The longer side is eliminated, which leaves the solver the fewest parameters.
-    flipped = X.shape[0] < X.shape[1]
-    observations, tall = (given.transpose(), layout.transpose()) if flipped else (given, layout)
-    first_start = _checked_init(init, X.shape, flipped)
-    core = find_core(observations, tall)
-    known_rows, known_columns = core.kept[::-1] if flipped else core.kept
+    first_start = _checked_init(init, X.shape)
+    # Peeling begins with the longer side, so that the transpose gets the same fit.
+    is_wide = X.shape[0] < X.shape[1]
+    core = (
+        find_core(given.transpose(), layout.transpose()).transpose()
+        if is_wide
+        else find_core(given, layout)
+    )
+    known_rows, known_columns = core.kept
     seen_rows, seen_columns = given.row_counts > 0, given.column_counts > 0
     warn_of_short("row", "scores", ~known_rows, ~seen_rows, layout.rank)
     warn_of_short("column", "loadings", ~known_columns, ~seen_columns, layout.rank)
 
-    kernels = choose(X.numel(), X.device, given.cells.dtype)
-    outcome = search(core, tall, kernels.backend, first_start, options)
+    if given.precision is None:
+        solved = solve_independent(given, core, layout, first_start, options)
+    elif roots := given.precision.separable_roots():
+        solved = solve_whitened(given, roots, layout, options)
+    else:
+        starts = independent_starts(given, core, layout, first_start, options)
+        solved = solve_coupled(given, layout, starts, options)
+    rows, columns, outcome, to_chi2, kernels = solved
     warn_unless_converged(outcome, f"MLPCA of rank {layout.rank}")
-
-    unknowns = tall.swap(outcome.point.coefficients), outcome.point.parameters
-    added = fill_set_aside(observations.cells, core, tall, unknowns)
-    fields = summary(outcome, lambda chi2: given.to_chi2(added + chi2), added, X.dtype)
-    rows, columns = unknowns[::-1] if flipped else unknowns
+    fields = summary(outcome, to_chi2, rows, X.dtype)
     factors = canonical(
         chosen(rows, seen_rows),
         chosen(columns, seen_columns),
@@ -111,7 +118,7 @@ def mlpca(
         **_as_reported(factors, seen_rows, seen_columns, X.dtype),
         _known_columns=known_columns,
         _residual_sd=None if has_errors else residual_sd(float(fields["chi2"]), core.dof),
-        _kernels=kernels.name,
+        _kernels=kernels,
     )
 
 
@@ -130,7 +137,7 @@ def checked_layout(shape: torch.Size, rank: int, offset: Offset) -> Layout:
     return layout
 
 
-def _checked_init(init: Any, shape: torch.Size, flipped: bool) -> str | Guess:
+def _checked_init(init: Any, shape: torch.Size) -> str | Guess:
     if isinstance(init, str) and init in ("svd", "random"):
         return init
     if init is None or isinstance(init, str):
@@ -142,7 +149,7 @@ def _checked_init(init: Any, shape: torch.Size, flipped: bool) -> str | Guess:
             f"init has loadings of shape {tuple(loadings.shape)}, but X needs ({shape[1]}, rank): "
             "one row for each of its columns."
         )
-    return Guess(loadings, init.column_offset if is_fit else None, flipped)
+    return Guess(loadings, init.column_offset if is_fit else None, False)
 
 
 def _as_reported(

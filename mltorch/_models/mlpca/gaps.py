@@ -30,6 +30,11 @@ class Core(NamedTuple):
     n_observed: int
     dof: int
 
+    def transpose(self) -> Core:
+        set_aside = [(1 - axis, indices) for axis, indices in self.set_aside]
+        observations = self.observations.transpose()
+        return self._replace(observations=observations, kept=self.kept[::-1], set_aside=set_aside)
+
 
 def find_core(observations: Observations, layout: Layout) -> Core:
     cells = observations.cells

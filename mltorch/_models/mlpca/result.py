@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mltorch._models.projection import Projection, Span, fitted_values, project
 from mltorch._models.result import Fit, upper_tail
-from mltorch.noise import Independent
+from mltorch.noise import Noise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +63,7 @@ class MLPCAFit(Fit):
         """The fitted values, (m, n), missing cells included."""
         return fitted_values(self.scores, self.loadings, self.row_offset, self.column_offset)
 
-    def project(self, X: Any, *, sd: Any = None, noise: Independent | None = None) -> Projection:
+    def project(self, X: Any, *, sd: Any = None, noise: Noise | None = None) -> Projection:
         """Maximum-likelihood scores of samples, each with its own errors and gaps.
 
         Parameters

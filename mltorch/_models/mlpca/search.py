@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mltorch._models.mlpca.closed_form import LONGEST_SHORT_SIDE, closed_form
-from mltorch._models.mlpca.gaps import Core
+from mltorch._models.mlpca.gaps import Core, fill_set_aside
 from mltorch._models.mlpca.starts import Starts
 from mltorch._solvers.alternating import Alternating
 from mltorch._solvers.bilinear import Bilinear, Layout
@@ -19,6 +19,8 @@ from mltorch._solvers.separable import Point
 from mltorch._solvers.variable_projection import VariableProjection
 from mltorch.noise._profile import is_separable, sample_rows
 from mltorch.noise._reach import refuse_overwhelming
+from mltorch.noise._survey import Observations
+from mltorch_kernels.choice import choose
 from mltorch_kernels.interface import Backend
 
 _SAMPLED_PER_UNKNOWN = 30
@@ -33,18 +35,58 @@ class Guess(NamedTuple):
     is_of_rows: bool
 
 
-def search(
-    core: Core, layout: Layout, backend: Backend, init: str | Guess, options: Options
-) -> Outcome[Point]:
-    """Minimise chi² over the columns' unknowns. The columns should be the shorter side."""
+class Solved(NamedTuple):
+    """Each side's factor and then its offset, with the data divided by their `value_unit`."""
+
+    rows: Tensor
+    columns: Tensor
+    outcome: Outcome[Any]
+    to_chi2: Callable[[Tensor], Tensor]  # from that of the outcome to the user's
+    kernels: str
+
+
+def solve_independent(
+    given: Observations, core: Core, layout: Layout, init: str | Guess, options: Options
+) -> Solved:
+    """The longer side is eliminated, which leaves the solver the fewest parameters."""
+    m, n = given.cells.shape
+    if m < n:
+        solved = solve_independent(*_transposed(given, core, layout, init), options)
+        return solved._replace(rows=solved.columns, columns=solved.rows)
+    kernels = choose(m * n, given.cells.device, given.cells.dtype)
+    outcome = search(core, layout, kernels.backend, init, options)
+    unknowns = layout.swap(outcome.point.coefficients), outcome.point.parameters
+    added = fill_set_aside(given.cells, core, layout, unknowns)
+    return Solved(*unknowns, outcome, lambda chi2: given.to_chi2(added + chi2), kernels.name)
+
+
+def independent_starts(
+    given: Observations, core: Core, layout: Layout, init: str | Guess, options: Options
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each start's rows and columns as in `Solved`, from the cells' own sd alone."""
+    m, n = given.cells.shape
+    if m < n:
+        return (
+            pair[::-1]
+            for pair in independent_starts(*_transposed(given, core, layout, init), options)
+        )
+    backend = choose(m * n, given.cells.device, given.cells.dtype).backend
+    points = _in_turn(*_prepare(core, layout, backend, options), init)
+    return ((layout.swap(point.coefficients), point.parameters) for point in points)
+
+
+def _transposed(
+    given: Observations, core: Core, layout: Layout, init: str | Guess
+) -> tuple[Observations, Core, Layout, str | Guess]:
+    init = init if isinstance(init, str) else init._replace(is_of_rows=not init.is_of_rows)
+    return given.transpose(), core.transpose(), layout.transpose(), init
+
+
+def _prepare(
+    core: Core, layout: Layout, backend: Backend, options: Options
+) -> tuple[Bilinear, Starts]:
     cells = core.observations.cells
     m, n = cells.shape
-    if n <= LONGEST_SHORT_SIDE and is_separable(cells):
-        parameters, column_weight = closed_form(cells, layout)
-        problem = Bilinear(cells, backend, layout, column_weight, core.n_observed)
-        point = problem.evaluate(problem.normalise(parameters))
-        return Outcome(point, Status.CONVERGED, [point.chi2])
-
     # Enough rows for every column to be seen many times, but few beside the data.
     wanted = _SAMPLED_PER_UNKNOWN * layout.per_column * m * n // core.n_observed
     sample = sample_rows(cells, max(min(wanted, m // 8), 4 * layout.per_column))
@@ -54,11 +96,24 @@ def search(
     problem = Bilinear(
         cells, backend, layout, sample.column_weight, core.n_observed, least_curvature
     )
-    starts = Starts(sample, layout, backend, options.generator())
-    del sample
+    return problem, Starts(sample, layout, backend, options.generator())
+
+
+def search(
+    core: Core, layout: Layout, backend: Backend, init: str | Guess, options: Options
+) -> Outcome[Point]:
+    """Minimise chi² over the columns' unknowns. The columns should be the shorter side."""
+    cells = core.observations.cells
+    if cells.shape[1] <= LONGEST_SHORT_SIDE and is_separable(cells):
+        parameters, column_weight = closed_form(cells, layout)
+        problem = Bilinear(cells, backend, layout, column_weight, core.n_observed)
+        point = problem.evaluate(problem.normalise(parameters))
+        return Outcome(point, Status.CONVERGED, [point.chi2])
+
+    problem, starts = _prepare(core, layout, backend, options)
     ratio = cells.value_unit / cells.sd_unit
     outcome = minimise(
-        (problem.evaluate(problem.normalise(each)) for each in _in_turn(problem, starts, init)),
+        _in_turn(problem, starts, init),
         [partial(stage, problem, options.tol) for stage in (Alternating, VariableProjection)],
         options,
         ratio * ratio,
@@ -78,13 +133,13 @@ def search(
     return outcome
 
 
-def _in_turn(problem: Bilinear, starts: Starts, init: str | Guess) -> Iterator[Tensor]:
+def _in_turn(problem: Bilinear, starts: Starts, init: str | Guess) -> Iterator[Point]:
     if isinstance(init, Guess):
-        yield _follow(problem, init, starts.unsettled())
+        yield problem.evaluate(problem.normalise(_follow(problem, init, starts.unsettled())))
     elif init == "svd":
-        yield starts.svd()
+        yield problem.evaluate(problem.normalise(starts.svd()))
     while True:
-        yield starts.random()
+        yield problem.evaluate(problem.normalise(starts.random()))
 
 
 def _follow(problem: Bilinear, guess: Guess, drawn: Tensor) -> Tensor:

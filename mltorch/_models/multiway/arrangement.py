@@ -11,6 +11,8 @@ from torch import Tensor
 
 from mltorch._models.multiway.model import Model
 from mltorch._solvers.constraints.constraint import Constraint
+from mltorch._solvers.correlated_rows import CorrelatedRows
+from mltorch._solvers.multilinear.coupled import Coupled
 from mltorch._solvers.multilinear.network import Network
 from mltorch._solvers.multilinear.problem import Multilinear
 from mltorch.noise._profile import Sample, sample_rows
@@ -18,17 +20,18 @@ from mltorch.noise._reach import refuse_overwhelming
 from mltorch.noise._survey import BadCells, Observations
 from mltorch_kernels import even
 from mltorch_kernels.choice import choose
-from mltorch_kernels.interface import Backend
+from mltorch_kernels.interface import Passes
 
 Item = TypeVar("Item")
 _SAMPLED_PER_UNKNOWN = 4
+_SAMPLED_WHOLE = 2**19  # cells
 
 
 class Arrangement:
     """Lists here that are called `pieces` hold the rows' factor and then the network's parts.
 
-    Unimodal rows could not be solved one by one. If all modes are unimodal, the rows are an added
-    mode of size one whose factor is known.
+    Rows that are unimodal, or tied by their errors, could not be solved one by one. If that leaves
+    no mode, the rows are an added one of size one whose factor is known.
     """
 
     def __init__(
@@ -42,15 +45,16 @@ class Arrangement:
 
         values, sd, on_modes = cells.values, cells.sd, list(constraints[: len(shape)])
         like = values.new_empty(0, dtype=cells.dtype)
-        if all(constraint.unimodal for constraint in on_modes):
+        coupled = set() if observations.precision is None else observations.precision.coupled
+        candidates = [k for k, each in enumerate(on_modes) if not (each.unimodal or k in coupled)]
+        if not candidates:
             values, sd, ranks = (
                 values[..., None],
                 sd[..., None],
                 [*ranks, 1 if has_core else ranks[0]],
             )
             on_modes.append(Constraint(True, known=like.new_ones(1, ranks[-1])))
-        candidates = [mode for mode, each in enumerate(on_modes) if not each.unimodal]
-        rows = max(candidates, key=values.shape.__getitem__)
+        rows = max(candidates, key=values.shape.__getitem__, default=len(shape))
         self._order = [rows, *(mode for mode in range(values.ndim) if mode != rows)]
         self.cells = replace(cells, values=values.permute(self._order), sd=sd.permute(self._order))
         self.network = Network(
@@ -75,7 +79,8 @@ class Arrangement:
         """Enough rows to start from, but few beside the data."""
         (m, n), rank = self.cells.shape, max(self.network.ranks)
         wanted = _SAMPLED_PER_UNKNOWN * rank * m * n // self._n_observed
-        sample = sample_rows(self.cells, min(wanted, max(m // 8, rank)))
+        wanted = m if m * n <= _SAMPLED_WHOLE else min(wanted, max(m // 8, rank))
+        sample = sample_rows(self.cells, wanted)
         try:
             arranged = self._observations._replace(cells=self.cells, flipped=False)
             refuse_overwhelming(arranged, sample, self.network.ranks[0])
@@ -93,17 +98,12 @@ class Arrangement:
         if self.network.has_core:
             weights.append(typical.new_ones(self.network.shapes[-1][0]))
         rows, *constraints = self._constraints
-        return Multilinear(
-            self.cells,
-            self._backend(tol),
-            self.network,
-            rows,
-            constraints,
-            weights,
-            self._n_observed,
-        )
+        rest = self.network, rows, constraints, weights, self._n_observed
+        if (precision := self._observations.precision) is not None:
+            return Coupled(self.cells, CorrelatedRows(self.cells, precision, self._order), *rest)
+        return Multilinear(self.cells, self._backend(tol), *rest)
 
-    def _backend(self, tol: float) -> Backend:
+    def _backend(self, tol: float) -> Passes:
         cells, (least_sd, most_sd) = self.cells, self._observations.sd_range
         n_cells = math.prod(cells.shape)
         general = choose(n_cells, cells.device, cells.dtype).backend

@@ -19,7 +19,8 @@ from mltorch._solvers.driver import Options, Outcome
 from mltorch._solvers.multilinear.network import MOST_WAYS
 from mltorch._solvers.multilinear.problem import State
 from mltorch._tensors import as_tensor, narrow, working_dtype
-from mltorch.noise._independent import Independent, resolve
+from mltorch.noise import Noise
+from mltorch.noise._independent import resolve
 
 
 def as_multiway(data: Any) -> Tensor:
@@ -56,7 +57,7 @@ def decompose(
     X: Tensor,
     ranks: Sequence[int],
     constraints: Sequence[Constraint],
-    errors: tuple[Any, Independent | None],
+    errors: tuple[Any, Noise | None],
     init: str | Model,
     options: Options,
 ) -> Decomposition:
@@ -82,10 +83,10 @@ def decompose(
             f"mode {mode}, slice", what, seen < needed, (seen == 0) & (needed > 0), ranks[mode]
         )
 
-    model, outcome, _ = search(observations, ranks, constraints, init, options)
+    model, outcome, _, to_chi2 = search(observations, ranks, constraints, init, options)
     for mode, (factor, seen) in enumerate(zip(model.factors, counts, strict=True)):
         model.factors[mode] = factor * ((seen > 0)[:, None] | ~constraints[mode].movable(factor))
-    fields = summary(outcome, observations.to_chi2, model.factors[0], X.dtype)
+    fields = summary(outcome, to_chi2, model.factors[0], X.dtype)
     has_errors = any(each is not None for each in errors)
     fields |= {
         "dof": dof if is_certain else None,

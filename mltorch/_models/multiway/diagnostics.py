@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import torch
@@ -19,16 +20,16 @@ from mltorch._models.multiway.results import ParafacFit
 from mltorch._models.result import Result
 from mltorch._solvers.driver import Options
 from mltorch._tensors import narrow, working_dtype
-from mltorch.noise._independent import Independent, resolve
-from mltorch_kernels.cells import Cells
+from mltorch.noise import Noise
+from mltorch.noise._independent import resolve
+from mltorch.noise._separable import outer
+from mltorch.noise._survey import Observations
 from mltorch_kernels.small import inverse_factor, solve
 
 _LARGEST_CORE = 5000
 
 
-def core_consistency(
-    fit: Any, X: Any, *, sd: Any = None, noise: Independent | None = None
-) -> Tensor:
+def core_consistency(fit: Any, X: Any, *, sd: Any = None, noise: Noise | None = None) -> Tensor:
     """How nearly the best Tucker core for a PARAFAC model's factors is diagonal, in percent.
 
     It is ``100 (1 - |G - I|² / rank)``, where G is fitted by maximum likelihood (Bro and Kiers
@@ -55,16 +56,17 @@ def core_consistency(
             "The core is not determined, because a factor has dependent columns: the rank is "
             "above the size of a mode, or a component is zero. Fit a lower rank."
         )
-    core = _best_core(cells, [Q for Q, _ in pairs], cells.complete and observations.sd_spread == 1)
+    core = _best_core(observations, [Q for Q, _ in pairs])
     for mode, (_, triangle) in enumerate(pairs):
         core = times(core, mode, torch.linalg.inv(triangle) / share[:, None])
     core[(torch.arange(rank, device=X.device),) * X.ndim] -= 1
     return narrow(100 * (1 - core.square().sum() / rank), X.dtype)
 
 
-def _best_core(cells: Cells, bases: list[Tensor], is_even: bool) -> Tensor:
+def _best_core(observations: Observations, bases: list[Tensor]) -> Tensor:
     """The weighted least-squares core for orthonormal `bases`."""
     rank, n_modes = bases[0].shape[1], len(bases)
+    cells, precision = observations.cells, observations.precision
 
     def reduced(block: Tensor, rows: slice, factors: list[Tensor]) -> Tensor:
         block = block.view(-1, *map(len, factors[1:]))
@@ -72,12 +74,22 @@ def _best_core(cells: Cells, bases: list[Tensor], is_even: bool) -> Tensor:
             block = times(block, mode, factors[mode].T)
         return times(block, 0, factors[0][rows].T)
 
-    if is_even:
+    if precision is None and cells.complete and observations.sd_spread == 1:
         return torch.stack([reduced(x, rows, bases) for rows, _, x in cells.blocks()]).sum(0)
     if rank**n_modes > _LARGEST_CORE:
         raise ValueError(
             f"With weights or gaps, core consistency is limited to {_LARGEST_CORE} core entries, "
             f"and rank {rank} in {n_modes} modes has {rank**n_modes}. Use split_half instead."
+        )
+    if precision is not None:
+
+        def pulled(values: Tensor) -> Tensor:
+            pull = precision.apply(values.reshape(1, *precision.shape))
+            return reduced(pull.contiguous(), slice(None), bases).flatten()
+
+        gram = torch.stack([pulled(outer(list(each))) for each in product(*(Q.T for Q in bases))])
+        return solve(inverse_factor(gram), pulled(cells.load(slice(None))[1])).view(
+            [rank] * n_modes
         )
     products = [(basis[:, :, None] * basis[:, None]).flatten(1) for basis in bases]
     rhs, gram = bases[0].new_zeros([rank] * n_modes), bases[0].new_zeros([rank * rank] * n_modes)
@@ -177,7 +189,7 @@ def split_half(
     rank: int,
     *,
     sd: Any = None,
-    noise: Independent | None = None,
+    noise: Noise | None = None,
     constraints: Any = None,
     in_first: Any = None,
     seed: int | None = 0,

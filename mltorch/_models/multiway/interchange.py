@@ -13,7 +13,8 @@ from mltorch._models.multiway.model import Model, canonical_parafac
 from mltorch._models.multiway.results import MultiwayFit, ParafacFit, TuckerFit
 from mltorch._solvers.constraints.constraint import Constraint
 from mltorch._tensors import as_tensor, narrow
-from mltorch.noise._independent import Independent, resolve
+from mltorch.noise import Noise
+from mltorch.noise._independent import resolve
 
 
 def read_model(given: Any, name: str) -> Model | None:
@@ -41,7 +42,7 @@ def read_model(given: Any, name: str) -> Model | None:
 
 
 def from_tensorly(
-    decomposition: Any, X: Any = None, *, sd: Any = None, noise: Independent | None = None
+    decomposition: Any, X: Any = None, *, sd: Any = None, noise: Noise | None = None
 ) -> ParafacFit | TuckerFit:
     """Take over a TensorLy result as it is, to project samples on it or to examine it.
 
@@ -89,10 +90,14 @@ def check_shape(factors: list[Tensor], X: Tensor) -> None:
         raise ValueError(f"X has shape {tuple(X.shape)}, but the model is of one with {shape}.")
 
 
-def _chi2(model: Model, X: Tensor, sd: Any, noise: Independent | None) -> Tensor:
+def _chi2(model: Model, X: Tensor, sd: Any, noise: Noise | None) -> Tensor:
     check_shape(model.factors, X)
     observations = resolve(sd, noise)._observe(X)
     cells = observations.cells
     fitted = model.reconstruct().flatten(1).to(X.device, cells.dtype) / cells.value_unit
-    terms = [(w * (x - fitted[rows]).square())[w > 0].sum() for rows, w, x in cells.blocks()]
-    return narrow(observations.to_chi2(torch.stack(terms).sum()), X.dtype)
+    w, x = cells.load(slice(None))
+    residual = (x - fitted).where(w > 0, 0)
+    terms = w * residual.square()
+    if observations.precision is not None:
+        terms = observations.precision.weigh(residual.view(1, *X.shape) * cells.sd_unit)[1]
+    return narrow(observations.to_chi2(terms.sum()), X.dtype)

@@ -16,7 +16,8 @@ from mltorch._models.multiway.results import MCRFit
 from mltorch._models.result import warn_unless_converged
 from mltorch._solvers.driver import Options
 from mltorch._tensors import as_matrix, as_tensor, whole_number, working_dtype
-from mltorch.noise._independent import Independent, resolve
+from mltorch.noise import Noise
+from mltorch.noise._independent import resolve
 from mltorch_kernels.choice import choose
 from mltorch_kernels.interface import Basis
 
@@ -26,7 +27,7 @@ def mcr(
     rank: int,
     *,
     sd: Any = None,
-    noise: Independent | None = None,
+    noise: Noise | None = None,
     constraints: Any = None,
     init: Any = "svd",
     n_starts: int = 1,
@@ -87,7 +88,7 @@ def mcr(
     return MCRFit(concentrations=concentrations, spectra=spectra, **found.fields)
 
 
-def _from_spectra(spectra: Tensor, X: Tensor, noise: Independent, rank: int) -> Model:
+def _from_spectra(spectra: Tensor, X: Tensor, noise: Noise, rank: int) -> Model:
     if spectra.shape != (X.shape[1], rank):
         raise ValueError(
             f"init has shape {tuple(spectra.shape)}, but spectra are columns, so this fit needs "

@@ -16,7 +16,7 @@ from mltorch._models.result import warn_unless_converged
 from mltorch._solvers.driver import Options
 from mltorch._tensors import narrow, whole_number
 from mltorch._warnings import DegeneracyWarning, warn
-from mltorch.noise._independent import Independent
+from mltorch.noise import Noise
 
 _DEGENERATE = -0.85
 
@@ -26,7 +26,7 @@ def parafac(
     rank: int,
     *,
     sd: Any = None,
-    noise: Independent | None = None,
+    noise: Noise | None = None,
     constraints: Any = None,
     init: Any = "auto",
     n_starts: int = 1,

@@ -12,7 +12,7 @@ from mltorch._models.multiway.model import Model
 from mltorch._models.projection import Projection, Span, project
 from mltorch._models.result import Fit
 from mltorch._solvers.constraints.constraint import Constraint
-from mltorch.noise import Independent
+from mltorch.noise import Noise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +29,7 @@ class MultiwayFit(Fit):
         """The fitted values, in the shape of X, missing cells included."""
         return self._model().reconstruct()
 
-    def project(self, X: Any, *, sd: Any = None, noise: Independent | None = None) -> Projection:
+    def project(self, X: Any, *, sd: Any = None, noise: Noise | None = None) -> Projection:
         """Maximum-likelihood scores of samples, each with its own errors and gaps.
 
         The scores obey non-negativity and closure if the fit's first mode did. Their covariance

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -23,17 +24,20 @@ from mltorch._solvers.constraints.constraint import Constraint
 from mltorch._solvers.driver import Options, Outcome, Status, minimise
 from mltorch._solvers.multilinear.problem import Multilinear, State
 from mltorch._solvers.multilinear.stages import BlockDescent, Refinement
+from mltorch.noise._independent import Independent
+from mltorch.noise._separable import along, outer
 from mltorch.noise._survey import Observations
 
 _BRIEF = 200
 _NEARLY_EXACT = 1e10  # chi², in units of its own rounding error
-_RELAXED = Options(n_starts=1, seed=0, tol=1e-5, max_iter=100, progress=False)
+_ROUGH = Options(n_starts=1, seed=0, tol=1e-5, max_iter=100, progress=False)
 
 
 class Found(NamedTuple):
     model: Model
     outcome: Outcome[State]
     is_exact: bool
+    to_chi2: Callable[[Tensor], Tensor]  # from that of the outcome to the user's
 
 
 def search(
@@ -47,7 +51,9 @@ def search(
 
     Otherwise they would be free to cancel each other, and to fill the gaps with anything.
     """
-    found = _search(Arrangement(observations, ranks, constraints), init, options)
+    if roots := _whitening(observations, constraints):
+        return _search_whitened(observations, roots, ranks, constraints, init, options)
+    found = _search(observations, ranks, constraints, init, options)
     has_core = found.model.core is not None
     is_alike = not any(each.keeps_sum or each.known is not None for each in constraints)
     if not (found.is_exact and is_alike and isinstance(init, str)):
@@ -63,12 +69,55 @@ def search(
                 outcome = replace(
                     other.outcome, ends=(other.outcome.point.chi2, *found.outcome.ends[1:])
                 )
-                return Found(other.model.padded(ranks), outcome, True)
+                return other._replace(model=other.model.padded(ranks), outcome=outcome)
     return found
 
 
+def _whitening(
+    observations: Observations, constraints: Sequence[Constraint]
+) -> list[Tensor] | None:
+    """Each mode's covariance root, if multiplying by their inverses only renames the models."""
+    roots = observations.precision and observations.precision.separable_roots()
+    pairs = zip(roots or (), constraints, strict=False)
+    return (
+        roots if all(root.ndim == 1 or constraint.is_free for root, constraint in pairs) else None
+    )
+
+
+def _search_whitened(
+    observations: Observations,
+    roots: list[Tensor],
+    ranks: Sequence[int],
+    constraints: Sequence[Constraint],
+    init: str | Model,
+    options: Options,
+) -> Found:
+    def mapped(model: Model, how: str) -> Model:
+        pairs = zip(roots, model.factors, strict=True)
+        return model._replace(
+            factors=[along(L, each, 0, how) if L.ndim == 2 else each for L, each in pairs]
+        )
+
+    white = observations.cells.values.to(observations.cells.dtype)
+    for mode, root in enumerate(roots):
+        white = along(root, white, mode, "L⁻¹") if root.ndim == 2 else white
+    sd = outer(
+        [root if root.ndim == 1 and (root != 1).any() else root.new_ones(1) for root in roots]
+    )
+    init = init if isinstance(init, str) else mapped(init, "L⁻¹")
+    found = search(Independent(sd)._observe(white), ranks, constraints, init, options)
+    return found._replace(model=mapped(found.model, "L"))
+
+
 @torch.inference_mode()  # which makes each of the many small operations cheaper
-def _search(arrangement: Arrangement, init: str | Model, options: Options) -> Found:
+def _search(
+    observations: Observations,
+    ranks: Sequence[int],
+    constraints: Sequence[Constraint],
+    init: str | Model,
+    options: Options,
+) -> Found:
+    arrangement = Arrangement(observations._replace(precision=None), ranks, constraints)
     sample = arrangement.sample()
     problem = arrangement.problem(sample, options.tol)
     first = None
@@ -78,21 +127,55 @@ def _search(arrangement: Arrangement, init: str | Model, options: Options) -> Fo
         first = svd_start(problem, sample)
     del sample
 
-    def starts() -> Iterator[State]:
+    def made() -> Iterator[State]:
         generator = options.generator()
-        if isinstance(init, Model):
-            yield _within_constraints(problem, arrangement.pieces(init))
-        elif first is not None:
+        if first is not None:
             yield _prepared(problem, first)
         while True:
             yield _prepared(problem, random_start(problem, generator))
 
+    given = [init] if isinstance(init, Model) else []
+    if observations.precision is None:
+        starts = (_within_constraints(problem, arrangement.pieces(model)) for model in given)
+        return _minimise(arrangement, problem, chain(starts, made()), options, observations)
+    rough = (_roughly_fitted(problem, start) for start in made())  # as if without correlation
+    models = (arrangement.model([each.coefficients, *each.parts]) for each in rough)
+    return search_from(observations, ranks, constraints, chain(given, models), options)
+
+
+@torch.inference_mode()
+def search_from(
+    observations: Observations,
+    ranks: Sequence[int],
+    constraints: Sequence[Constraint],
+    models: Iterator[Model],
+    options: Options,
+) -> Found:
+    """With one of `models` for each start."""
+    arrangement = Arrangement(observations, ranks, constraints)
+    problem = arrangement.problem(arrangement.sample(), options.tol)
+    starts = (_within_constraints(problem, arrangement.pieces(model)) for model in models)
+    return _minimise(arrangement, problem, starts, options, observations)
+
+
+def _minimise(
+    arrangement: Arrangement,
+    problem: Multilinear,
+    starts: Iterator[State],
+    options: Options,
+    observations: Observations,
+) -> Found:
     stages = [partial(stage, problem, options.tol) for stage in (BlockDescent, Refinement)]
     ratio = problem.cells.value_unit / problem.cells.sd_unit
-    outcome = minimise(starts(), stages, options, ratio * ratio)
+    outcome = minimise(starts, stages, options, ratio * ratio)
     best = outcome.point
     is_exact = best.chi2 <= _NEARLY_EXACT * best.resolution and problem.fits_exactly(best)
-    return Found(arrangement.model([best.coefficients, *best.parts]), outcome, is_exact)
+    model = arrangement.model([best.coefficients, *best.parts])
+    return Found(model, outcome, is_exact, observations.to_chi2)
+
+
+def _roughly_fitted(problem: Multilinear, start: State) -> State:
+    return minimise(iter([start]), [partial(BlockDescent, problem, _ROUGH.tol)], _ROUGH, 1.0).point
 
 
 def _prepared(problem: Multilinear, parts: list[Tensor]) -> State:
@@ -101,8 +184,7 @@ def _prepared(problem: Multilinear, parts: list[Tensor]) -> State:
     if any(each.unimodal or each.keeps_sum or each.known is not None for each in constraints):
         rows, *others = (each.relaxed() for each in constraints)
         relaxed = replace(problem, rows=rows, constraints=others)
-        start, stage = _prepared(relaxed, parts), partial(BlockDescent, relaxed, _RELAXED.tol)
-        rough = minimise(iter([start]), [stage], _RELAXED, 1.0).point
+        rough = _roughly_fitted(relaxed, _prepared(relaxed, parts))
         return _within_constraints(problem, reordered(problem, [rough.coefficients, *rough.parts]))
     if not any(each.nonnegative for each in constraints):
         return problem.evaluate(parts)

@@ -16,7 +16,7 @@ from mltorch._models.multiway.results import TuckerFit
 from mltorch._models.result import warn_unless_converged
 from mltorch._solvers.driver import Options
 from mltorch._tensors import narrow, whole_number
-from mltorch.noise._independent import Independent
+from mltorch.noise import Noise
 
 
 def tucker(
@@ -24,7 +24,7 @@ def tucker(
     ranks: int | Sequence[int],
     *,
     sd: Any = None,
-    noise: Independent | None = None,
+    noise: Noise | None = None,
     constraints: Any = None,
     init: Any = "svd",
     n_starts: int = 1,

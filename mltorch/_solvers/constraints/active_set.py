@@ -10,24 +10,27 @@ from torch import Tensor
 from mltorch_kernels.small import apply, inverse_factor, solve
 
 
-def face_inverse(gram: Tensor, free: Tensor, keeps_sum: bool) -> Tensor:
-    """``T``, (k, r, r), such that ``TᵀT descent`` is the best move of the `free` entries."""
-    if keeps_sum:  # a constant changes no move that keeps the sum, and mends a zero column
-        diagonal = gram.diagonal(dim1=1, dim2=2)
-        least = diagonal.masked_fill(~(diagonal > 0), math.inf).amin(1).nan_to_num(posinf=1.0)
-        gram = gram + least[:, None, None]
+def face_inverse(gram: Tensor, free: Tensor, group: int) -> Tensor:
+    """``T``, (k, r, r), such that ``TᵀT descent`` is the best move of the `free` entries.
+
+    Unless `group` is zero, each run of so many entries keeps its sum.
+    """
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+    if group:  # a constant changes no move that keeps the sum, and mends a zero column
+        diagonal, members = gram.diagonal(dim1=1, dim2=2), identity.unflatten(1, (-1, group)).sum(2)
+        least = diagonal.masked_fill(~(diagonal > 0), math.inf).amin(1).nan_to_num(posinf=1.0)
+        gram = gram + least[:, None, None] * (members @ members.T)
     inverse = inverse_factor(torch.where(free[:, :, None] & free[:, None], gram, identity))
     inverse = inverse * free[:, None]
-    if keeps_sum:
-        across = inverse.sum(2, keepdim=True)
-        across = (across / across.norm(dim=1, keepdim=True)).nan_to_num_(0)
-        inverse = inverse - across * (across * inverse).sum(1, keepdim=True)
+    if group:
+        across = inverse @ members
+        across = across @ inverse_factor(across.mT @ across).mT
+        inverse = inverse - across @ (across.mT @ inverse)
     return inverse
 
 
 def minimise_nonnegative(
-    values: Tensor, gram: Tensor, descent: Tensor, movable: Tensor, keeps_sum: bool
+    values: Tensor, gram: Tensor, descent: Tensor, movable: Tensor, group: int
 ) -> Tensor:
     """Minimise ``dᵀ gram d - 2 descentᵀ d`` over ``values + d ≥ 0``, for each row of `values`.
 
@@ -38,9 +41,9 @@ def minimise_nonnegative(
     noise = rounding * (apply(gram.abs(), values.abs()) + descent.abs())
     size = gram.diagonal(dim1=1, dim2=2).sqrt().clamp(min=torch.finfo(values.dtype).tiny)
     free = movable & (values > 0)
-    free = free | (movable & (_pull(descent, free, keeps_sum) > noise))
+    free = free | (movable & (_pull(descent, free, group) > noise))
     for _ in range(10 + 5 * values.shape[1]):
-        move = solve(face_inverse(gram, free, keeps_sum), descent)
+        move = solve(face_inverse(gram, free, group), descent)
         room = torch.where(move < 0, values / -move, math.inf)
         length = room.amin(1, keepdim=True).clamp_(max=1)
         blocked = room <= length
@@ -51,7 +54,7 @@ def minimise_nonnegative(
 
         # At the bottom of a face, free the entry that pulls hardest away from its bound.
         was_blocked = blocked.any(1, keepdim=True)
-        excess = (_pull(descent, free, keeps_sum) - noise) / size
+        excess = (_pull(descent, free, group) - noise) / size
         hardest, entry = excess.masked_fill_(free | ~movable | was_blocked, 0).max(1, keepdim=True)
         free = free | torch.zeros_like(free).scatter_(1, entry, hardest > 0)
         unfinished = (was_blocked | (hardest > 0))[:, 0].nonzero()[:, 0]
@@ -63,9 +66,10 @@ def minimise_nonnegative(
     return result
 
 
-def _pull(descent: Tensor, free: Tensor, keeps_sum: bool) -> Tensor:
-    """The gain from raising each entry, if need be at the cost of the free ones."""
-    if not keeps_sum:
+def _pull(descent: Tensor, free: Tensor, group: int) -> Tensor:
+    """The gain from raising each entry, if need be at the cost of the free ones in its group."""
+    if not group:
         return descent
-    level = (descent * free).sum(1, keepdim=True) / free.sum(1, keepdim=True)
-    return (descent - level).nan_to_num_(0)
+    descent, free = (each.unflatten(1, (-1, group)) for each in (descent, free))
+    level = (descent * free).sum(2, keepdim=True) / free.sum(2, keepdim=True)
+    return (descent - level).nan_to_num_(0).flatten(1)

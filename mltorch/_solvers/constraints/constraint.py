@@ -88,6 +88,10 @@ class Constraint:
             known=None if self.known is None else self.known * factor,
         )
 
+    @cached_property
+    def is_fixed(self) -> bool:
+        return self.known is not None and not self.known.isnan().any()
+
     def relaxed(self) -> Constraint:
         """Only what treats all columns alike and leaves their scale free."""
         return Constraint(self.nonnegative)
@@ -95,9 +99,9 @@ class Constraint:
     def of_rows(self, rows: slice | Tensor) -> Constraint:
         return self if self.known is None else replace(self, known=self.known[rows])
 
-    def flattened(self) -> Constraint:
-        """The same constraint on all entries laid out as one row."""
-        return self if self.known is None else replace(self, known=self.known.reshape(1, -1))
+    def group(self, values: Tensor) -> int:
+        """For the active-set method."""
+        return values.shape[1] * self.keeps_sum
 
     def movable(self, values: Tensor) -> Tensor:
         if self.known is None:
@@ -134,8 +138,19 @@ class Constraint:
             return self._minimise_columns(values.clone(), gram, descent)
         movable = self.movable(values)
         if self.nonnegative:
-            return minimise_nonnegative(values, gram, descent, movable, self.keeps_sum)
-        return values + solve(face_inverse(gram, movable, False), descent)
+            return minimise_nonnegative(values, gram, descent, movable, self.group(values))
+        return values + solve(face_inverse(gram, movable, 0), descent)
+
+    def minimise_jointly(self, values: Tensor, matrix: Tensor, descent: Tensor) -> Tensor:
+        """`minimise` where one `matrix` couples all entries. Not for unimodality."""
+        flat, slope, movable = (
+            each.reshape(1, -1) for each in (values, descent, self.movable(values))
+        )
+        if self.nonnegative:
+            flat = minimise_nonnegative(flat, matrix[None], slope, movable, self.group(values))
+        else:
+            flat = flat + solve(face_inverse(matrix[None], movable, 0), slope)
+        return flat.view(values.shape)
 
     def solve_rows(self, packed_gram: Tensor, rhs: Tensor, guess: Tensor | None) -> Tensor:
         """The constrained solution of each row's normal equations, a block of rows at a time."""
@@ -152,7 +167,7 @@ class Constraint:
         (m, r), free = solved.shape, self.face(solved, solved).free
         inverse = solved.new_empty(m, r, r)
         for rows in row_blocks(m, r * r, solved.device):
-            inverse[rows] = face_inverse(unpack(packed_gram[rows]), free[rows], self.keeps_sum)
+            inverse[rows] = face_inverse(unpack(packed_gram[rows]), free[rows], self.group(solved))
         return inverse
 
     def face(self, values: Tensor, other: Tensor) -> Face:

@@ -4,8 +4,9 @@ One mode is the rows. The factors of the others, and the core if there is one, a
 they make the basis V that the kernels see. Each part is kept as a matrix: a factor is (size, rank),
 and the core is (product of the other ranks, the rows' rank).
 
-Letters: z runs over rows, a over the rows' components, b to l over the other modes' components if
-there is a core, and m to w over the other modes. A capital is a second, independent copy.
+Letters: y runs over a batch, z over rows, a over the rows' components, b to l over the other
+modes' components if there is a core, and m to w over the other modes. A capital is a second,
+independent copy.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from torch import Tensor
 from mltorch._solvers.multilinear.contraction import Operand, contract
 
 _COMPONENTS, _MODES = "bcdefghijkl", "mnopqrstuvw"
-MOST_WAYS = 1 + len(_MODES)
+MOST_WAYS = len(_MODES)
 Parts = Sequence[Tensor]
 
 
@@ -62,13 +63,18 @@ class Network:
         return contract(self._without(parts), "a" + self.modes)
 
     def tangent(self, parts: Parts, part: int, move: Tensor) -> Tensor:
-        """The change of V when one part moves."""
-        return self.vectors(replaced(parts, part, move))
+        """The change of V when one part moves. There may be a batch of moves."""
+        batch = "y" * (move.ndim - 2)
+        move = move.unflatten(-2, self.ranks[1:]) if self.is_core(part) else move
+        operands = [(move, batch + self.labels[part]), *self._without(parts, part)]
+        return contract(operands, batch + "a" + self.modes)
 
     def pull(self, parts: Parts, part: int, slope: Tensor) -> Tensor:
         """The adjoint of `tangent`."""
-        operands = [(slope, "a" + self.modes), *self._without(parts, part)]
-        return contract(operands, self.labels[part]).reshape(self.shapes[part])
+        batch = slope.shape[: -1 - len(self.sizes)]
+        operands = [(slope, "y" * len(batch) + "a" + self.modes), *self._without(parts, part)]
+        product = contract(operands, "y" * len(batch) + self.labels[part])
+        return product.reshape(*batch, *self.shapes[part])
 
     def weigh(self, gram: Tensor, change: Tensor) -> Tensor:
         """Each column's `gram` times its `change`. A gram that all share is (a, A) only."""

@@ -16,7 +16,7 @@ from mltorch._solvers.multilinear.network import Network, Parts
 from mltorch._solvers.multilinear.scales import Scales
 from mltorch._solvers.separable import chi2_and_resolution
 from mltorch_kernels.cells import Cells
-from mltorch_kernels.interface import Backend, Basis, Sweep
+from mltorch_kernels.interface import Basis, Passes, Sweep
 
 _LARGEST_DIRECT_CORE = 400
 _EXACT = 0.01
@@ -55,7 +55,7 @@ class Multilinear:
     """One pass over the data solves the rows and sums them out. All parts step on what is left."""
 
     cells: Cells
-    backend: Backend
+    backend: Passes
     network: Network
     rows: Constraint  # not unimodal
     constraints: Sequence[Constraint]  # of each part
@@ -70,6 +70,11 @@ class Multilinear:
     def is_bounded(self) -> bool:
         return any(constraint.nonnegative for constraint in self.constraints)
 
+    @property
+    def sweeps_after_steps(self) -> bool:
+        """A second-order step may have crossed bounds, which a sweep makes up for."""
+        return self.is_bounded
+
     def basis(self, parts: Parts) -> Basis:
         return Basis(self.network.vectors(parts).flatten(1).T)
 
@@ -81,7 +86,9 @@ class Multilinear:
         """At feasible `parts`, once normalised."""
         parts = self.scales.normalise(parts)
         basis, given = self.basis(parts), None
-        if not self.rows.is_free:
+        if self.rows.is_fixed:
+            given = self.rows.known
+        elif not self.rows.is_free:
             guess = None if near is None else near.coefficients
             given = self.rows.solve_rows(*self.backend.row_equations(self.cells, basis), guess)
         return self._state(parts, self.backend.sweep(self.cells, basis, given))
@@ -115,36 +122,39 @@ class Multilinear:
 
     def by_mode(self, per_column: Tensor) -> Tensor:
         """From the kernels' (n, r) to the network's (r, *sizes)."""
-        return per_column.T.contiguous().unflatten(1, self.network.sizes)
+        return per_column.mT.contiguous().unflatten(-1, self.network.sizes)
 
     def relax(self, state: State) -> Relaxed:
         """Give each part in turn its weighted, constrained least-squares value."""
         network, parts, stiffness = self.network, list(state.parts), []
         gram, descent = self.take_columns(state)
         for part, values in enumerate(state.parts):
-            blocks, slope = network.blocks(parts, part, gram), network.pull(parts, part, descent)
-            stiffness.append(blocks.diagonal(dim1=1, dim2=2).expand_as(values))
-            better = self.improve(parts, part, gram, blocks, slope)
+            parts[part], diagonal = self.step(parts, part, gram, network.pull(parts, part, descent))
+            stiffness.append(diagonal.expand_as(values))
             if part + 1 < len(parts):
-                descent = descent - network.weigh(
-                    gram, network.tangent(parts, part, better - values)
+                descent = descent - self.weigh(
+                    gram, network.tangent(parts, part, parts[part] - values)
                 )
-            parts[part] = better
         return Relaxed(parts, stiffness)
+
+    def weigh(self, gram: Tensor, change: Tensor) -> Tensor:
+        return self.network.weigh(gram, change)
+
+    def step(self, parts: Parts, part: int, gram: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+        """The best value of one part, and the diagonal of its normal equations."""
+        blocks = self.network.blocks(parts, part, gram)
+        return self.improve(parts, part, gram, blocks, slope), blocks.diagonal(dim1=1, dim2=2)
 
     def improve(
         self, parts: Parts, part: int, gram: Tensor, blocks: Tensor, slope: Tensor
     ) -> Tensor:
-        """The best value of one part."""
         network, values, constraint = self.network, parts[part], self.constraints[part]
         if not network.is_core(part):
             return constraint.minimise(values, blocks, slope)
         if values.numel() <= _LARGEST_DIRECT_CORE:
-            matrix = network.cross(parts, part, part, gram)[None]
-            better = constraint.flattened().minimise(
-                values.reshape(1, -1), matrix, slope.reshape(1, -1)
+            return constraint.minimise_jointly(
+                values, network.cross(parts, part, part, gram), slope
             )
-            return better.reshape(values.shape)
         # Step as if the core's rows were independent, then go only as far as pays. That is exact
         # for orthonormal factors and equal weights.
         move = constraint.minimise(values, blocks, slope) - values

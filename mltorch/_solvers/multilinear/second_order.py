@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property, partial
-from itertools import accumulate, combinations
+from itertools import accumulate, combinations, pairwise
 from typing import NamedTuple
 
 import torch
@@ -18,11 +18,20 @@ from torch.nn.functional import pad
 
 from mltorch._solvers.bilinear import even_blocks
 from mltorch._solvers.constraints.constraint import Face
-from mltorch._solvers.multilinear.network import replaced
+from mltorch._solvers.multilinear.network import Parts, replaced
 from mltorch._solvers.multilinear.problem import Multilinear, State
 from mltorch._solvers.separable import LARGEST_HESSIAN, Bounds, Gauge, Point, diagonal_blocks
 from mltorch_kernels.interface import Basis, Rows
+from mltorch_kernels.iterative import Operator
 from mltorch_kernels.reference import factored_blocks
+
+
+class Local(NamedTuple):
+    """What the solver needs of one part at a point."""
+
+    blocks: Tensor
+    face: Face | None
+    root: tuple[Operator, Operator] | None = None  # a change of coordinates, and its adjoint
 
 
 class Detail(NamedTuple):
@@ -30,7 +39,7 @@ class Detail(NamedTuple):
     basis: Basis
     rows: Rows
     descent: Tensor  # `Columns.descent`
-    faces: list[Face | None]
+    by_part: list[Local]
 
 
 class SecondOrder:
@@ -41,37 +50,52 @@ class SecondOrder:
         self._width = max(self._network.ranks)
 
     def point(self, state: State) -> Point:
-        problem, network, parts = self._problem, self._network, state.parts
-        columns = problem.take_columns(state)
-        grams, slopes, faces = [], [], list[Face | None]()
-        for part, (values, constraint) in enumerate(zip(parts, problem.constraints, strict=True)):
-            blocks = network.blocks(parts, part, columns.gram)
-            slope, face = network.pull(parts, part, columns.descent), None
-            if not constraint.is_free:
-                stepped = problem.improve(parts, part, columns.gram, blocks, slope)
-                face = constraint.face(values, stepped)
-                blocks = blocks * (face.free[:, :, None] & face.free[:, None])
-            grams.append(blocks.expand(len(values), -1, -1))
-            slopes.append(slope)
-            faces.append(face)
-        basis, rows = problem.basis(parts), Rows(state.coefficients)
-        if not problem.rows.is_free:
-            packed = problem.backend.row_equations(problem.cells, basis)[0]
-            rows = Rows(state.coefficients, problem.rows.row_inverses(packed, state.coefficients))
+        parts, (gram, descent) = state.parts, self._problem.take_columns(state)
+        slopes = [self._network.pull(parts, part, descent) for part in range(len(parts))]
+        by_part = [self._local(parts, part, gram, slope) for part, slope in enumerate(slopes)]
+        blocks = [
+            each.blocks.expand(k, -1, -1) for each, k in zip(by_part, self._heights, strict=True)
+        ]
+        basis = self._problem.basis(parts)
         return Point(
             self._stack(parts),
             state.coefficients,
             state.chi2,
             state.resolution,
             self._stack(slopes),
-            self._stack_blocks(grams),
-            Detail(state, basis, rows, columns.descent, faces),
+            self._stack_blocks(blocks),
+            Detail(state, basis, self._rows(basis, state.coefficients), descent, by_part),
         )
+
+    def _local(self, parts: Parts, part: int, gram: Tensor, slope: Tensor) -> Local:
+        blocks, constraint = (
+            self._network.blocks(parts, part, gram),
+            self._problem.constraints[part],
+        )
+        if constraint.is_free:
+            return Local(blocks, None)
+        face = constraint.face(parts[part], self._problem.improve(parts, part, gram, blocks, slope))
+        return Local(blocks * (face.free[:, :, None] & face.free[:, None]), face)
+
+    def _rows(self, basis: Basis, coefficients: Tensor) -> Rows:
+        """Free rows are factored again in each pass, which is quicker than reading them."""
+        return (
+            Rows(coefficients)
+            if self._problem.rows.is_free
+            else self._solved_rows(basis, coefficients)
+        )
+
+    def _solved_rows(self, basis: Basis, coefficients: Tensor) -> Rows:
+        problem = self._problem
+        if problem.rows.is_fixed:
+            return Rows(coefficients, torch.zeros_like(coefficients).diag_embed())
+        packed = problem.backend.row_equations(problem.cells, basis)[0]
+        return Rows(coefficients, problem.rows.row_inverses(packed, coefficients))
 
     def move(self, point: Point, move: Tensor) -> Point:
         problem, parts = self._problem, self._split(point.parameters + move)
         state = problem.evaluate(problem.feasible(parts), point.detail.state)
-        if problem.is_bounded:  # the step may have crossed bounds, which a sweep makes up for
+        if problem.sweeps_after_steps:
             state = problem.evaluate(problem.relax(state).parts, state)
         if not state.chi2 < point.chi2:  # it will be turned down, so its shape is not needed
             return point._replace(chi2=state.chi2)
@@ -83,8 +107,8 @@ class SecondOrder:
     def bounds(self, point: Point) -> Bounds | None:
         stacked = point.parameters
         places = self._split(torch.arange(stacked.numel(), device=stacked.device).view_as(stacked))
-        together = zip(self._problem.constraints, point.detail.faces, places, strict=True)
-        pairs = [face.orderings(own) for on, face, own in together if on.nonnegative]
+        together = zip(self._problem.constraints, point.detail.by_part, places, strict=True)
+        pairs = [local.face.orderings(own) for on, local, own in together if on.nonnegative]
         if not pairs:
             return None
         raised, lowered = map(torch.cat, zip(*pairs, strict=True))
@@ -93,10 +117,13 @@ class SecondOrder:
 
     def _restrict(self, detail: Detail, adjoint: bool, stacked: Tensor) -> Tensor:
         moves = self._split(stacked)
-        for part, face in enumerate(detail.faces):
-            move = moves[part] if adjoint or face is None else face.project(moves[part])
-            move = self._problem.scales.remove(part, detail.state.parts[part], move, adjoint)
-            moves[part] = face.project(move) if adjoint and face is not None else move
+        for part, (_, face, root) in enumerate(detail.by_part):
+            maps: list[Operator] = [] if root is None else [root[adjoint]]
+            maps += [] if face is None else [face.project]
+            values = detail.state.parts[part]
+            maps.append(partial(self._problem.scales.remove, part, values, adjoint=adjoint))
+            for each in reversed(maps) if adjoint else maps:
+                moves[part] = each(moves[part])
         return self._stack(moves)
 
     def reduced_gram(self, point: Point) -> Tensor:
@@ -127,9 +154,9 @@ class SecondOrder:
         problem, network = self._problem, self._network
         state, basis, rows, descent, _ = point.detail
         parts, (n, rank) = state.parts, basis.vectors.shape
-        ends = list(accumulate((each.numel() for each in parts), initial=0))
-        matrix, gram = descent.new_zeros(ends[-1], ends[-1]), descent.new_zeros(rank * rank, n)
-        per_cell = max(1, rank * ends[-1] // n)
+        spans, size = self._spans, self._spans[-1].stop
+        matrix, gram = descent.new_zeros(size, size), descent.new_zeros(rank * rank, n)
+        per_cell = max(1, rank * size // n)
         for w, x, coefficients, inverse in factored_blocks(problem.cells, basis, rows, per_cell):
             gram.addmm_((coefficients[:, :, None] * coefficients[:, None]).flatten(1).T, w)
             # The Schur complement: each row takes away the square of its whitened coupling.
@@ -139,7 +166,6 @@ class SecondOrder:
             matrix.addmm_(whitened.T, whitened, alpha=-1)
 
         gram = gram.view(rank, rank, *network.sizes)
-        spans = [slice(*ends[part : part + 2]) for part in range(len(parts))]
         for part, span in enumerate(spans):
             if network.is_core(part):
                 matrix[span, span] += network.cross(parts, part, part, gram)
@@ -148,13 +174,22 @@ class SecondOrder:
                 diagonal_blocks(matrix[span, span], len(parts[part])).add_(blocks)
         for first, second in combinations(range(len(parts)), 2):
             block = network.cross(parts, first, second, gram)
-            if exact:
-                block = block - network.bend(parts, first, second, descent)
             matrix[spans[first], spans[second]] += block
             matrix[spans[second], spans[first]] += block.T
-        return self._padded(matrix)
+        return self._finished(matrix, point.detail, exact)
 
-    def _padded(self, matrix: Tensor) -> Tensor:
+    @cached_property
+    def _spans(self) -> list[slice]:
+        ends = accumulate(map(math.prod, self._network.shapes), initial=0)
+        return [slice(*pair) for pair in pairwise(ends)]
+
+    def _finished(self, matrix: Tensor, detail: Detail, exact: bool) -> Tensor:
+        """With what the network's own curvature adds, and padded like the parameters."""
+        parts, spans = detail.state.parts, self._spans
+        for first, second in combinations(range(len(parts)), 2) if exact else ():
+            block = self._network.bend(parts, first, second, detail.descent)
+            matrix[spans[first], spans[second]] -= block
+            matrix[spans[second], spans[first]] -= block.T
         size = sum(self._heights) * self._width
         if size == len(matrix):
             return matrix

@@ -7,11 +7,13 @@ from torch import Tensor
 
 from mltorch._solvers.anderson import Anderson
 from mltorch._solvers.driver import Status
+from mltorch._solvers.multilinear.coupled import Coupled
+from mltorch._solvers.multilinear.coupled_order import CoupledSecondOrder
 from mltorch._solvers.multilinear.problem import Multilinear, State
 from mltorch._solvers.multilinear.revival import revive
 from mltorch._solvers.multilinear.second_order import SecondOrder
 from mltorch._solvers.variable_projection import VariableProjection
-from mltorch_kernels.small import inverse_factor, solve
+from mltorch_kernels.small import apply, inverse_factor
 
 _WINDOW = 12
 _SLOWEST_FALL = 0.2  # of the gain, from one window to the next
@@ -84,14 +86,17 @@ class Refinement:
     """Variable projection, whose verdict stands unless a move that it cannot see does better."""
 
     def __init__(self, problem: Multilinear, tol: float, point: State) -> None:
-        self._problem, self._tol, self._shape = problem, tol, SecondOrder(problem)
+        self._problem, self._tol = problem, tol
+        self._shape = (CoupledSecondOrder if isinstance(problem, Coupled) else SecondOrder)(problem)
         self._begin(point)
 
     def _begin(self, point: State) -> None:
         self.point = point
         start = self._shape.point(point)
-        step = solve(inverse_factor(start.gram), self._shape.gauge(start).adjoint(start.descent))
-        is_near = float((step * start.descent).sum()) < _NEAR * start.chi2
+        slope = self._shape.gauge(start).adjoint(start.descent)
+        is_near = (
+            float(apply(inverse_factor(start.gram), slope).square().sum()) < _NEAR * start.chi2
+        )
         self._solver = VariableProjection(self._shape, self._tol, start, is_near)
 
     def step(self) -> Status:

@@ -1,0 +1,107 @@
+"""The kernels' operations under errors that are correlated within rows, but not between them.
+
+They are the same formulas, with the precision operator where the kernels multiply by weights.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from mltorch.noise._precision import Precision
+from mltorch_kernels.cells import Cells
+from mltorch_kernels.interface import Basis, Rows, Sweep
+from mltorch_kernels.small import REFINEMENTS, inverse_factor, pack, solve, unpack
+
+
+class CorrelatedRows:
+    """Bound to one `Cells`, whose axes are the precision's modes in `order`.
+
+    The order may name one more mode, of size one. With that as the rows, any noise qualifies.
+    """
+
+    def __init__(self, cells: Cells, precision: Precision, order: Sequence[int]) -> None:
+        self.precision, self.order = precision, list(order)
+        self._shape, self._unit = cells.values.shape, cells.sd_unit
+        w, self.x = cells.load(slice(None))
+        self._weights = w.mul_(precision.mean_diagonal(self._to_user(cells.sd[None])[0]))
+        self._energy = (self._weights * self.x).flatten() @ self.x.flatten()
+        self._equations: tuple[Basis, Tensor, Tensor] | None = None
+        self._pull: tuple[Tensor, Tensor] | None = None
+
+    def _to_user(self, batch: Tensor) -> Tensor:
+        axes = [0, *(self.order.index(mode) + 1 for mode in range(len(self.order)))]
+        return batch.reshape(-1, *self._shape).permute(axes).reshape(-1, *self.precision.shape)
+
+    def _to_rows(self, batch: Tensor) -> Tensor:
+        batch = batch if len(self.order) == batch.ndim - 1 else batch[..., None]
+        return batch.permute(0, *(mode + 1 for mode in self.order)).reshape(-1, *self.x.shape)
+
+    def apply(self, residual: Tensor) -> Tensor:
+        """The precision times (..., m, n), in the kernels' units."""
+        pull = self._to_rows(self.precision.apply(self._to_user(residual)))
+        return (pull * self._unit**2).view(residual.shape)
+
+    def weigh(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """`apply` for one residual, and each row's chi²."""
+        pull, terms = map(self._to_rows, self.precision.weigh(self._to_user(residual)))
+        return pull[0] * self._unit**2, terms[0].sum(1) * self._unit**2
+
+    def row_equations(self, cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
+        last, vectors = self._equations, basis.vectors
+        if last and last[0].shift is basis.shift and torch.equal(last[0].vectors, vectors):
+            return last[1:]
+        grams, sums, x = [], [], basis.unshift(self.x)
+        for some in vectors.T.split(self.precision.batch_size):
+            pulls = self.apply(some[:, None].expand(-1, *x.shape))
+            grams.append(pulls @ vectors)
+            sums.append((pulls * x).sum(2))
+        self._equations = basis, pack(torch.cat(grams).transpose(0, 1)), torch.cat(sums).T
+        return self._equations[1:]
+
+    def sweep(self, cells: Cells, basis: Basis, given: Tensor | None = None) -> Sweep:
+        """`Sweep.gram` is zero: the columns' equations are coupled, and have no such blocks."""
+        solved, inverse, eps = given, None, torch.finfo(self.x.dtype).eps
+        if solved is None:
+            packed, rhs = self.row_equations(cells, basis)
+            inverse = inverse_factor(unpack(packed))
+            solved = solve(inverse, rhs)
+        for remaining in range(REFINEMENTS, -1, -1):
+            residual = basis.residual(self.x, solved)
+            pull, row_chi2 = self.weigh(residual)
+            if inverse is None or not remaining:
+                break
+            slope = pull @ basis.vectors
+            correction = solve(inverse, slope)
+            if not (correction * slope).sum() > eps * row_chi2.sum():
+                break
+            solved = solved + correction
+        rounding = 0.0
+        if not self.precision.has_root:
+            size = float((self._weights * residual).flatten() @ residual.flatten())
+            rounding = 16 * eps * size / math.sqrt(residual.numel())
+        self._pull = solved, pull
+        gram = pull.new_zeros(()).expand(len(basis.vectors), basis.n_free, basis.n_free)
+        descent = pull.T @ basis.regressors(solved)
+        return Sweep(solved, row_chi2, self._energy, gram, descent, rounding)
+
+    def curvature(
+        self, cells: Cells, basis: Basis, rows: Rows, direction: Tensor, exact: bool
+    ) -> Tensor:
+        """For a basis with no shift. `direction` may be a batch, (..., n, r)."""
+        vectors, (solved, inverse) = basis.vectors, rows
+        assert inverse is not None
+        weighed = self.apply(solved @ direction.mT)
+        if not inverse.any():  # the rows are all known
+            return weighed.mT @ solved
+        rhs = weighed @ vectors
+        if exact:
+            if self._pull is None or self._pull[0] is not solved:
+                self._pull = solved, self.apply(basis.residual(self.x, solved))
+            rhs = rhs - self._pull[1] @ direction
+        response = -torch.einsum("iab,...ib->...ia", inverse.mT @ inverse, rhs)
+        product = (solved.T @ weighed.add_(self.apply(response @ vectors.T))).mT
+        return product - (response.mT @ self._pull[1]).mT if exact and self._pull else product

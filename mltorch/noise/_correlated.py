@@ -1,0 +1,60 @@
+"""Errors that are correlated along one mode."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mltorch.noise._base import Noise, check_fibres, checked_dim, of_samples
+from mltorch.noise._blocks import BlockPrecision
+from mltorch.noise._definite import as_square, checked_ridge, cholesky
+from mltorch.noise._precision import Precision
+from mltorch.noise._separable import SeparablePrecision, root_sd
+
+
+class Correlated(Noise):
+    """Errors that are correlated within each fibre along one mode, and independent between them.
+
+    Parameters
+    ----------
+    covariance : (k, k), or (..., k, k)
+        One for all fibres, or one for each. The leading axes broadcast against the other modes of
+        X: ``(m, n, n)`` gives each row of a matrix its own.
+    dim : int
+        The mode, of size k. The default is the last: for spectra in rows, the channels.
+    ridge : float
+        Adds this fraction of each block's mean variance to its diagonal.
+    """
+
+    def __init__(self, covariance: Any, dim: int = -1, *, ridge: float = 0.0) -> None:
+        self.covariance = as_square(covariance, "covariance", "(k, k) or (..., k, k)", math.inf)
+        self.dim, self.ridge = checked_dim(dim), checked_ridge(ridge)
+        self._roots = cholesky(self.covariance, "the covariance", self.ridge)
+
+    def __repr__(self) -> str:
+        return f"Correlated(covariance of shape {tuple(self.covariance.shape)}, dim={self.dim})"
+
+    def _sd(self, shape: torch.Size) -> Tensor:
+        dim = checked_dim(self.dim, len(shape))
+        check_fibres("The covariance", self._roots.shape, (shape[dim],) * 2, shape, dim)
+        sd = root_sd(self._roots)
+        return sd[(None,) * (len(shape) - sd.ndim)].movedim(-1, dim)
+
+    def _precision(self, observed: Tensor) -> Precision:
+        dim, size = self.dim % observed.ndim, self._roots.shape[-1]
+        if self._roots.numel() > size * size:
+            order = [*(mode for mode in range(observed.ndim) if mode != dim), dim]
+            return BlockPrecision(observed, self._roots, order, {dim})
+        roots = [self._roots.new_ones(each) for each in observed.shape]
+        roots[dim] = self._roots.reshape(size, size)
+        return SeparablePrecision(observed, roots)
+
+    def _of_samples(self, kept: Tensor, shape: torch.Size) -> Correlated:
+        if self.dim % len(shape):
+            covariance = of_samples(self.covariance, kept, len(shape) + 1)
+            return Correlated(covariance, self.dim, ridge=self.ridge)
+        roots = self._roots[..., kept.to(self._roots.device), :]
+        return Correlated(roots @ roots.mT, 0)

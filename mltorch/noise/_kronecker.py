@@ -1,0 +1,93 @@
+"""Errors whose covariance is a product of one matrix a mode."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mltorch._tensors import as_tensor, working_dtype
+from mltorch.noise._base import Noise
+from mltorch.noise._definite import as_square, checked_ridge, cholesky, refuse
+from mltorch.noise._precision import Precision
+from mltorch.noise._separable import SeparablePrecision, outer, root_sd
+
+
+class Kronecker(Noise):
+    """The covariance of cells ``(i, j, ...)`` and ``(k, l, ...)`` is ``C0[i, k] C1[j, l] ...``.
+
+    Parameters
+    ----------
+    *covariances : one for each mode of X, in order
+        A (k, k) matrix; or for a mode without correlation its k variances, or None for ones.
+    ridge : float
+        Adds this fraction of each one's mean variance to its diagonal.
+    """
+
+    def __init__(self, *covariances: Any, ridge: float = 0.0) -> None:
+        self.ridge = checked_ridge(ridge)
+        self.covariances = tuple(
+            None if each is None else as_tensor(each, f"The covariance of mode {mode}")
+            for mode, each in enumerate(covariances)
+        )
+        if all(each is None for each in self.covariances):
+            raise ValueError("Kronecker needs a covariance matrix for at least one mode.")
+        self._roots = [
+            None if each is None else _root(each, f"The covariance of mode {mode}", self.ridge)
+            for mode, each in enumerate(self.covariances)
+        ]
+
+    def __repr__(self) -> str:
+        return f"Kronecker(covariances of sizes {self._sizes()})"
+
+    def _sizes(self) -> tuple[int | None, ...]:
+        return tuple(None if root is None else len(root) for root in self._roots)
+
+    def _every_root(self, shape: torch.Size) -> list[Tensor]:
+        if len(shape) != len(self._roots):
+            raise ValueError(
+                f"Kronecker has {len(self._roots)} covariances, but X has {len(shape)} modes. Give "
+                "one for each, or None for a mode without correlation."
+            )
+        for mode, (given, size) in enumerate(zip(self._sizes(), shape, strict=True)):
+            if given not in (None, size):
+                raise ValueError(
+                    f"The covariance of mode {mode} has size {given}, but X of shape "
+                    f"{tuple(shape)} needs {size}. Give them in the order of X's modes."
+                )
+        like = next(root for root in self._roots if root is not None)
+        pairs = zip(self._roots, shape, strict=True)
+        return [like.new_ones(size) if root is None else root.to(like) for root, size in pairs]
+
+    def _sd(self, shape: torch.Size) -> Tensor:
+        return outer([root_sd(root) for root in self._every_root(shape)])
+
+    def _precision(self, observed: Tensor) -> Precision | None:
+        roots = self._every_root(observed.shape)
+        return (
+            SeparablePrecision(observed, roots) if any(each.ndim == 2 for each in roots) else None
+        )
+
+    def _of_samples(self, kept: Tensor, shape: torch.Size) -> Kronecker:
+        roots = self._every_root(shape)
+        roots[0] = roots[0][kept.to(roots[0].device)]
+        return Kronecker(*(root**2 if root.ndim == 1 else root @ root.T for root in roots))
+
+
+def _root(covariance: Tensor, name: str, ridge: float) -> Tensor:
+    """A diagonal one is kept as a vector, so that its mode counts as independent."""
+    if covariance.ndim != 1:
+        covariance = as_square(covariance, name, "a square matrix, a vector of variances or None")
+        variances = covariance.diagonal()
+        if covariance[0, 1:].any() or covariance.count_nonzero() > variances.count_nonzero():
+            return cholesky(covariance, name, ridge)
+        covariance = variances
+    variances = covariance.to(working_dtype(covariance.device))
+    variances = variances + ridge * variances.mean() if ridge else variances
+    if not variances.isfinite().all():
+        refuse(name, "not finite")
+    if not (variances > 0).all():
+        least = float(variances.min() / variances.abs().mean())
+        refuse(name, "indefinite" if least < 0 else "singular", -least)
+    return variances.sqrt()

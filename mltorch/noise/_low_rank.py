@@ -1,0 +1,117 @@
+"""Independent errors plus a few shapes of random size."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mltorch._tensors import as_tensor, working_dtype
+from mltorch.noise._base import Noise, check_fibres, checked_dim, observe, of_samples
+from mltorch.noise._independent import Independent
+from mltorch.noise._precision import Precision
+from mltorch.noise._survey import Observations
+
+
+class LowRank(Noise):
+    """Each fibre along one mode has the covariance ``diag(sd²) + F Fᵀ``, which is never formed.
+
+    Parameters
+    ----------
+    sd : broadcastable to X
+        Of the independent part, as in `Independent`.
+    factors : (k, r), or (..., k, r) with one for each fibre
+        F. Each column is the shape of one source of error, at one standard deviation: a constant
+        for a baseline offset, a ramp for drift, or a share of the signal for multiplicative noise.
+    dim : int
+        The mode, of size k.
+    """
+
+    def __init__(self, sd: Any, factors: Any, dim: int = -1) -> None:
+        self._independent, self.dim = Independent(sd), checked_dim(dim)
+        self.sd, self.factors = self._independent.sd, as_tensor(factors, "factors")
+        if self.factors.ndim < 2 or not self.factors.numel():
+            raise ValueError(
+                f"factors has shape {tuple(self.factors.shape)}, but must be (k, r) with a column "
+                "for each source of error. For one source, pass factors[:, None]."
+            )
+
+    def __repr__(self) -> str:
+        return f"LowRank(factors of shape {tuple(self.factors.shape)}, dim={self.dim})"
+
+    def _observe(self, X: Tensor) -> Observations:
+        observe(X, self._independent._sd(X.shape))  # the factors would hide a bad sd
+        return super()._observe(X)
+
+    def _sd(self, shape: torch.Size) -> Tensor:
+        dim, sd = checked_dim(self.dim, len(shape)), self._independent._sd(shape)
+        check_fibres(
+            "factors", self.factors.shape, (shape[dim], self.factors.shape[-1]), shape, dim
+        )
+        dtype = working_dtype(self.factors.device)
+        shared = self.factors.to(dtype).nan_to_num(0, 0, 0).norm(dim=-1)
+        return torch.hypot(
+            sd.to(shared), shared[(None,) * (len(shape) - shared.ndim)].movedim(-1, dim)
+        )
+
+    def _precision(self, observed: Tensor) -> Precision:
+        return _LowRankPrecision(observed, self.sd, self.factors, self.dim % observed.ndim)
+
+    def _of_samples(self, kept: Tensor, shape: torch.Size) -> LowRank:
+        if self.dim % len(shape):
+            factors = of_samples(self.factors, kept, len(shape) + 1)
+        else:
+            factors = self.factors[..., kept.to(self.factors.device), :]
+        return LowRank(of_samples(self.sd, kept, len(shape)), factors, self.dim)
+
+
+class _LowRankPrecision(Precision):
+    """With ``G = F / sd`` and ``L Lᵀ = I + GᵀG``, a root is ``(I - G (Lᵀ + I)⁻¹ L⁻¹ Gᵀ) / sd``."""
+
+    def __init__(self, observed: Tensor, sd: Tensor, factors: Tensor, dim: int) -> None:
+        dtype, seen = working_dtype(observed.device), observed.movedim(dim, -1)
+        sd = sd.to(observed.device, dtype).expand(observed.shape).movedim(dim, -1)
+        factors = factors.to(sd)
+        if (is_bad := ~factors.isfinite().all(-1) & seen).any():
+            position = tuple(is_bad.movedim(-1, dim).nonzero()[0].tolist())
+            raise ValueError(
+                f"factors is not finite for the observed cell {position}. Give it a value, or mark "
+                "the cell as missing with NaN in X."
+            )
+        self._factors, self._dim = factors.nan_to_num(0, 0, 0), dim
+        variance = sd.where(seen, 0).max() ** 2 + self._factors.square().sum((-2, -1)).max()
+        super().__init__(observed, {dim}, float(variance))
+        self._scale = sd.reciprocal().where(seen, 0)
+        weights, rank = self._scale.square(), factors.shape[-1]
+        identity = torch.eye(rank, dtype=dtype, device=self.device)
+        rows = [self._gather(weights * self._factors[..., a]) for a in range(rank)]
+        root, failed = torch.linalg.cholesky_ex(torch.stack(rows, -1) + identity)
+        if failed.any():
+            raise ValueError(
+                "factors has dependent columns that are too large beside sd for the arithmetic. "
+                "Merge them into one, or raise sd."
+            )
+        inverse = torch.linalg.solve_triangular(root, identity, upper=False)
+        self._middle = torch.linalg.solve_triangular(root.mT + identity, inverse, upper=True)
+
+    def _gather(self, fibres: Tensor) -> Tensor:
+        return torch.einsum("...k,...kr->...r", fibres, self._factors)
+
+    def _reflect(self, fibres: Tensor, middle: Tensor) -> Tensor:
+        amounts = torch.einsum("...ab,...b->...a", middle, self._gather(fibres * self._scale))
+        shapes = torch.einsum("...r,...kr->...k", amounts, self._factors)
+        return torch.addcmul(fibres, shapes, self._scale, value=-1)
+
+    def _whiten(self, residual: Tensor) -> Tensor:
+        scaled = residual.movedim(self._dim + 1, -1) * self._scale
+        return self._reflect(scaled, self._middle).movedim(-1, self._dim + 1)
+
+    def _whiten_t(self, whitened: Tensor) -> Tensor:
+        pull = self._reflect(whitened.movedim(self._dim + 1, -1), self._middle.mT)
+        return pull.mul_(self._scale).movedim(-1, self._dim + 1)
+
+    def typical_root(self, mode: int) -> Tensor:
+        """The factors only flatten a few directions, which conjugate gradients soon find."""
+        weights = self._scale.square().reshape(-1, self.shape[mode]).mean(0)
+        return weights.rsqrt().nan_to_num(posinf=0)

@@ -1,0 +1,154 @@
+"""Sparse covariance and precision matrices. SciPy factors them, on the host."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from mltorch.noise._definite import is_singular, refuse
+from mltorch.noise._precision import Precision
+
+Array = np.ndarray[Any, Any]
+Solve = Callable[[Array], Array]
+_FULLEST_BAND = 3  # its cells over the matrix's entries, up to which a band is stored whole
+
+
+def as_csr(matrix: Any, name: str) -> Any:
+    """From a tensor or SciPy's matrix, in its own dtype if floating. It may share memory."""
+    if isinstance(matrix, Tensor):
+        if matrix.ndim != 2:
+            raise ValueError(f"{name} has shape {tuple(matrix.shape)}, but must be a matrix.")
+        matrix = matrix.detach().cpu()
+        if matrix.layout == torch.sparse_csr:
+            parts = matrix.values(), matrix.col_indices(), matrix.crow_indices()
+            matrix = sparse.csr_array(tuple(each.numpy() for each in parts), matrix.shape)
+        else:
+            matrix = matrix.to_sparse_coo()
+            values, indices = matrix._values().numpy(), matrix._indices().numpy()
+            kind = np.int32 if max(matrix.shape) < 2**31 else np.int64
+            matrix = sparse.coo_array((values, tuple(indices.astype(kind))), matrix.shape)
+    if matrix.dtype.kind == "c":
+        raise TypeError(f"{name} is complex. Only real errors can be described.")
+    matrix = sparse.csr_array(matrix, dtype=matrix.dtype if matrix.dtype.kind == "f" else float)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
+def checked(matrix: Any, name: str, ridge: float) -> Any:
+    """In float64, with the ridge added, once it has proved symmetric and positive definite."""
+    eps, matrix = float(np.finfo(matrix.dtype).eps), matrix.astype(float, copy=False)
+    if not np.isfinite(matrix.data).all():
+        refuse(name, "not finite")
+    if ridge:
+        matrix = (
+            matrix + ridge * matrix.diagonal().mean() * sparse.identity(matrix.shape[0])
+        ).tocsr()
+    diagonal = matrix.diagonal()
+    if not (diagonal > 0).all():
+        where = f"{name}, at its entry {int(diagonal.argmin())},"
+        least = diagonal.min() / np.abs(diagonal).mean() if diagonal.any() else 0
+        refuse(where, "indefinite" if least < 0 else "singular", -least)
+    probes = np.random.default_rng(0).normal(size=(len(diagonal), 2))
+    sd = np.sqrt(diagonal)[:, None]
+    if np.abs((matrix @ (probes / sd) - matrix.T @ (probes / sd)) / sd).max() > math.sqrt(eps):
+        refuse(name, "not symmetric")
+    solve = factored(matrix)
+    if solve is None:
+        is_near = factored(matrix + sparse.diags(math.sqrt(eps) * diagonal)) is not None
+        # No eigenvalue lies below the least of Gershgorin's bounds.
+        reach = (abs(matrix).sum(1) - 2 * diagonal).max() / diagonal.mean()
+        refuse(name, "singular" if is_near else "indefinite", reach)
+    if is_singular(np.sum(probes * sd * solve(probes * sd)) / 2, np.diff(matrix.indptr).max(), eps):
+        refuse(name, "singular")
+    return matrix
+
+
+def factored(matrix: Any) -> Solve | None:
+    """What solves with a symmetric matrix, or None unless it is positive definite."""
+    size = matrix.shape[0]
+    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+    width = int((np.arange(size) - matrix.indices[matrix.indptr[:-1]]).max(initial=0))
+    try:
+        if size * (width + 1) <= _FULLEST_BAND * matrix.nnz:
+            band = np.zeros((width + 1, size), order="F")
+            for offset in range(width + 1):
+                band[offset, : size - offset] = matrix.diagonal(-offset)
+            band = linalg.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
+            return lambda rhs: linalg.cho_solve_banded((band, True), rhs, check_finite=False)
+        # With pivots kept on the diagonal, this is a Cholesky factorisation in all but scale.
+        lu = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except (linalg.LinAlgError, RuntimeError):
+        return None
+    return lu.solve if (lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all() else None
+
+
+def coupled_axes(matrix: Any, shape: list[int]) -> set[int]:
+    """Those along which a matrix over the cells of `shape`, in C order, ties different slices."""
+    coupled, size = set(), matrix.shape[0]
+    for first in range(0, size, 4096):
+        part = matrix[first : first + 4096].tocoo()
+        rows, columns = (each[part.data != 0] for each in (part.row + first, part.col))
+        pairs = zip(np.unravel_index(rows, shape), np.unravel_index(columns, shape), strict=True)
+        coupled |= {axis for axis, (mine, theirs) in enumerate(pairs) if (mine != theirs).any()}
+    return coupled
+
+
+class SparsePrecision(Precision):
+    """The matrix runs over the cells in C order, once the modes are put in `order`."""
+
+    has_root = False
+
+    def __init__(self, observed: Tensor, matrix: Any, is_precision: bool, order: list[int]) -> None:
+        self._order, seen = order, observed.permute(order).cpu().numpy()
+        coupled = {order[axis] for axis in coupled_axes(matrix, list(seen.shape))}
+        self._seen, is_complete = np.flatnonzero(seen), bool(seen.all())
+        own = matrix if is_complete else matrix[self._seen][:, self._seen]
+        if not is_precision:
+            self._product, variance = _solver(own), _largest_eigenvalue(own.dot, own.shape[0])
+        else:
+            self._product, variance = own.dot, _largest_eigenvalue(_solver(matrix), matrix.shape[0])
+            if not is_complete:  # the Schur complement
+                gaps = np.flatnonzero(~seen)
+                across, solve = matrix[gaps][:, self._seen], _solver(matrix[gaps][:, gaps])
+                self._product = lambda rhs: own @ rhs - across.T @ solve(across @ rhs)
+        super().__init__(observed, coupled, variance)
+
+    def apply(self, residual: Tensor) -> Tensor:
+        axes = [0, *(mode + 1 for mode in self._order)]  # reversing or keeping is its own inverse
+        arranged = residual.permute(axes)
+        cells = arranged.reshape(len(residual), -1).cpu().double().numpy()
+        if self.is_complete:
+            pull = self._product(cells.T).T
+        else:
+            pull = np.zeros(cells.shape)
+            pull[:, self._seen] = self._product(cells[:, self._seen].T).T
+        return torch.from_numpy(pull).to(residual).reshape(arranged.shape).permute(axes)
+
+    def weigh(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        pull = self.apply(residual)
+        return pull, pull * residual
+
+
+def _solver(matrix: Any) -> Solve:
+    solve = factored(matrix)
+    if solve is None:  # a part of a matrix that passed can fail only by rounding
+        refuse("The sparse matrix", "singular")
+    return solve
+
+
+def _largest_eigenvalue(product: Solve, size: int) -> float:
+    """By power iteration, with a margin for stopping early."""
+    vector, length = 1 + np.random.default_rng(0).normal(size=size), 0.0
+    for _ in range(10 if size else 0):
+        vector = product(vector / np.abs(vector).max())
+        length = np.abs(vector).max()
+    return float(4 * length)
