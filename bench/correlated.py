@@ -80,9 +80,7 @@ def against_svd() -> None:
         "full": partial(np.linalg.svd, X),
     }
     ours, thin, full = medians(calls, 2).values()
-    print(
-        f"2000 x 500, Kronecker: {ours:.3f} s; NumPy's SVD {thin:.3f} s, or {full:.3f} s with square U"
-    )
+    print(f"2000 x 500, Kronecker: {ours:.3f} s; SVD {thin:.3f} s, with square U {full:.3f} s")
     verdict("time over that of the SVD with all 500 vectors", ours / thin, "at most", 2)
 
 
@@ -108,5 +106,5 @@ def main() -> None:
         ("least squares", "estimated covariance", "true covariance"), snr.T, strict=True
     ):
         print(
-            f"beamforming, {name}: mean SNR {each.mean():.1f} dB, {np.sum(each > snr[:, 0])} of 100 higher"
+            f"beamforming, {name}: {each.mean():.1f} dB, {np.sum(each > snr[:, 0])} of 100 higher"
         )

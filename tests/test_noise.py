@@ -87,7 +87,9 @@ def test_rows_and_columns_with_few_or_no_observations(rng, name):
     assert len(caught) == 3 and np.isnan(fit.scores[2]).all() and np.isnan(fit.loadings[5]).all()
     X[7] = np.nan
     assert fit.converged
-    assert fit.chi2 == pytest.approx(brute_force.optimise(X, whitening(dense, X), 2)[0], rel=1e-7)
+    assert fit.chi2 == pytest.approx(
+        brute_force.optimise(X, whitening(dense, X), 2, start=np.nan_to_num(X))[0], rel=1e-7
+    )
     with pytest.warns(UnderdeterminedWarning, match="No observation in rows 2, 7"):
         assert np.nansum(fit.project(X, noise=errors).chi2) == pytest.approx(fit.chi2)
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -15,6 +16,8 @@ from mltorch.noise._precision import Precision
 from mltorch_kernels.cells import Cells
 from mltorch_kernels.interface import Basis, Rows, Sweep
 from mltorch_kernels.small import REFINEMENTS, inverse_factor, pack, solve, unpack
+
+_MOST_WRITTEN_OUT = 2**22
 
 
 class CorrelatedRows:
@@ -88,6 +91,47 @@ class CorrelatedRows:
         descent = pull.T @ basis.regressors(solved)
         return Sweep(solved, row_chi2, self._energy, gram, descent, rounding)
 
+    @property
+    def has_short_rows(self) -> bool:
+        """Whether each row's precision can be written out, which makes normal matrices cheap."""
+        m, n = self.x.shape
+        return m > 1 and m * n * n <= _MOST_WRITTEN_OUT
+
+    @cached_property
+    def _row_precisions(self) -> Tensor:
+        m, n = self.x.shape
+        units = torch.eye(n, dtype=self.x.dtype, device=self.x.device).split(
+            self.precision.batch_size
+        )
+        pulls = [self.apply(some[:, None].expand(-1, m, n)).transpose(0, 1) for some in units]
+        return torch.cat(pulls, 1)
+
+    def column_matrix(self, coefficients: Tensor) -> Tensor:
+        """``Σ_i P_i ⊗ z_i z_iᵀ``, (n r, n r): half the Hessian with the rows held still."""
+        n, r = self.x.shape[1], coefficients.shape[1]
+        products = (coefficients[:, :, None] * coefficients[:, None]).flatten(1)
+        sums = (products.T @ self._row_precisions.flatten(1)).view(r, r, n, n)
+        return sums.permute(2, 0, 3, 1).reshape(n * r, n * r)
+
+    def hessian(self, basis: Basis, rows: Rows, exact: bool) -> Tensor:
+        """The matrix of `curvature`."""
+        solved, inverse = rows
+        assert inverse is not None
+        coupling = (inverse @ (self._row_precisions @ basis.vectors).mT)[..., None] * solved[
+            :, None, None
+        ]
+        if exact:
+            coupling.addcmul_(
+                self._pull_at(basis, solved)[:, None, :, None], inverse[:, :, None], value=-1
+            )
+        coupling = coupling.reshape(solved.numel(), -1)
+        return self.column_matrix(solved).addmm_(coupling.T, coupling, alpha=-1)
+
+    def _pull_at(self, basis: Basis, solved: Tensor) -> Tensor:
+        if self._pull is None or self._pull[0] is not solved:
+            self._pull = solved, self.apply(basis.residual(self.x, solved))
+        return self._pull[1]
+
     def curvature(
         self, cells: Cells, basis: Basis, rows: Rows, direction: Tensor, exact: bool
     ) -> Tensor:
@@ -99,9 +143,7 @@ class CorrelatedRows:
             return weighed.mT @ solved
         rhs = weighed @ vectors
         if exact:
-            if self._pull is None or self._pull[0] is not solved:
-                self._pull = solved, self.apply(basis.residual(self.x, solved))
-            rhs = rhs - self._pull[1] @ direction
+            rhs = rhs - self._pull_at(basis, solved) @ direction
         response = -torch.einsum("iab,...ib->...ia", inverse.mT @ inverse, rhs)
         product = (solved.T @ weighed.add_(self.apply(response @ vectors.T))).mT
-        return product - (response.mT @ self._pull[1]).mT if exact and self._pull else product
+        return product - (response.mT @ self._pull_at(basis, solved)).mT if exact else product

@@ -37,6 +37,11 @@ class BlockPrecision(Precision):
         for indices, is_seen, out in zip(*pieces, strict=True):
             out.copy_(_whitening(blocks[indices].to(out), is_seen))
 
+    @property
+    def batch_size(self) -> int:
+        """Reading the blocks is what takes time, and a batch is small beside them."""
+        return max(super().batch_size, min(self._whitening.shape[1] // 16, 32))
+
     def _times(self, matrices: Tensor, batch: Tensor) -> Tensor:
         arranged = batch.permute(0, *(mode + 1 for mode in self._order))
         fibres = arranged.reshape(len(batch), *matrices.shape[:2]).transpose(0, 1)
@@ -50,8 +55,10 @@ class BlockPrecision(Precision):
         return self._times(self._whitening, whitened)
 
     def _typical_precision(self, mode: int) -> Tensor | None:
-        if len(self._whitening) == 1:
-            return super()._typical_precision(mode)
+        if len(self._whitening) == 1:  # one block over all cells
+            arranged = self._whitening.view(-1, *(self.shape[each] for each in self._order))
+            some = arranged.movedim(self._order.index(mode) + 1, -1).flatten(0, -2)
+            return some.T @ some
         some = self._whitening[:: math.ceil(len(self._whitening) / _SAMPLED_FIBRES)].flatten(0, 1)
         precision = some.T @ some
         # A cell that the sample misses must not be taken for one that never counts.

@@ -11,8 +11,7 @@ from torch import Tensor
 from mltorch._tensors import working_dtype
 from mltorch_kernels.small import inverse_factor
 
-BATCH_CELLS = 2**19  # so many are weighed at once, or else one whole tensor
-_LONGEST_PROBED = 1500
+_BATCH_CELLS = 2**18  # so many are weighed at once, or else one whole tensor
 
 
 class Precision:
@@ -61,7 +60,7 @@ class Precision:
 
     @property
     def batch_size(self) -> int:
-        return max(1, BATCH_CELLS // math.prod(self.shape))
+        return max(1, _BATCH_CELLS // math.prod(self.shape))
 
     def mean_diagonal(self, sd: Tensor) -> float:
         """Roughly, of P times the variances: how much correlation sharpens a typical cell."""
@@ -94,17 +93,8 @@ class Precision:
         return self._typical_roots[mode]
 
     def _typical_precision(self, mode: int) -> Tensor | None:
-        """P between the slices of a mode, each filled with the same random signs."""
-        size = self.shape[mode]
-        if size > _LONGEST_PROBED:
-            return None
-        signs = self._signs.narrow(mode, 0, 1).movedim(mode, -1)
-        rows = []
-        for units in torch.eye(size, dtype=self.dtype, device=self.device).split(self.batch_size):
-            probes = signs * units.view(-1, *[1] * (signs.ndim - 1), size)
-            pulls = self.apply(probes.movedim(-1, mode + 1)).movedim(mode + 1, -1)
-            rows.append((pulls * signs).reshape(len(units), -1, size).sum(1))
-        return torch.cat(rows)
+        """The mean of P's blocks along a mode, or something like it."""
+        return None
 
     @cached_property
     def _signs(self) -> Tensor:

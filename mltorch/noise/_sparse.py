@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from mltorch.noise._precision import Precision
 Array = np.ndarray[Any, Any]
 Solve = Callable[[Array], Array]
 _FULLEST_BAND = 3  # its cells over the matrix's entries, up to which a band is stored whole
+_CHUNK = 2**15
+_LONGEST_TYPICAL = 1500
 
 
 def as_csr(matrix: Any, name: str) -> Any:
@@ -91,15 +93,15 @@ def factored(matrix: Any) -> Solve | None:
     return lu.solve if (lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all() else None
 
 
-def coupled_axes(matrix: Any, shape: list[int]) -> set[int]:
-    """Those along which a matrix over the cells of `shape`, in C order, ties different slices."""
-    coupled, size = set(), matrix.shape[0]
-    for first in range(0, size, 4096):
-        part = matrix[first : first + 4096].tocoo()
-        rows, columns = (each[part.data != 0] for each in (part.row + first, part.col))
-        pairs = zip(np.unravel_index(rows, shape), np.unravel_index(columns, shape), strict=True)
-        coupled |= {axis for axis, (mine, theirs) in enumerate(pairs) if (mine != theirs).any()}
-    return coupled
+def _entries(matrix: Any, shape: list[int]) -> Iterator[tuple[Array, Array, Array]]:
+    """Some at a time: each one's two cells, (axes, k), and its value. The cells are in C order."""
+    step = max(1, _CHUNK * matrix.shape[0] // matrix.nnz)
+    for first in range(0, matrix.shape[0], step):
+        part = matrix[first : first + step].tocoo()
+        mine, theirs = (
+            np.array(np.unravel_index(each, shape)) for each in (part.row + first, part.col)
+        )
+        yield mine, theirs, part.data
 
 
 class SparsePrecision(Precision):
@@ -109,7 +111,9 @@ class SparsePrecision(Precision):
 
     def __init__(self, observed: Tensor, matrix: Any, is_precision: bool, order: list[int]) -> None:
         self._order, seen = order, observed.permute(order).cpu().numpy()
-        coupled = {order[axis] for axis in coupled_axes(matrix, list(seen.shape))}
+        self._matrix, self._is_precision, self._sizes = matrix, is_precision, list(seen.shape)
+        ties = [((a != b) & (values != 0)).any(1) for a, b, values in _entries(matrix, self._sizes)]
+        coupled = {order[axis] for axis in np.flatnonzero(np.any(ties, 0))}
         self._seen, is_complete = np.flatnonzero(seen), bool(seen.all())
         own = matrix if is_complete else matrix[self._seen][:, self._seen]
         if not is_precision:
@@ -136,6 +140,17 @@ class SparsePrecision(Precision):
     def weigh(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         pull = self.apply(residual)
         return pull, pull * residual
+
+    def _typical_precision(self, mode: int) -> Tensor | None:
+        axis, size = self._order.index(mode), self.shape[mode]
+        if size > _LONGEST_TYPICAL:
+            return None
+        total = np.zeros((size, size))
+        for mine, theirs, values in _entries(self._matrix, self._sizes):
+            in_fibre = np.delete(mine == theirs, axis, 0).all(0)
+            np.add.at(total, (mine[axis, in_fibre], theirs[axis, in_fibre]), values[in_fibre])
+        typical = torch.from_numpy(total if self._is_precision else np.linalg.inv(total))
+        return typical.to(self.device, self.dtype)
 
 
 def _solver(matrix: Any) -> Solve:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from itertools import combinations, islice
+
 import torch
 from torch import Tensor
 
-from mltorch._models.multiway.model import lengths, times
+from mltorch._models.multiway.model import Model, lengths, times
 from mltorch._solvers.driver import random_normal
 from mltorch._solvers.multilinear.problem import Multilinear
 from mltorch.noise._profile import Sample
+from mltorch_kernels.small import inverse_factor
 
 _REFILLS = 2
+_MOST_PAIRS = 6
 _DISTINCT = 1e-6
 
 
@@ -45,8 +49,7 @@ def allows_trilinear(problem: Multilinear) -> bool:
 def trilinear_start(problem: Multilinear, sample: Sample) -> list[Tensor]:
     """The direct trilinear decomposition (Sanchez and Kowalski 1990), exact for exact data.
 
-    The two longest modes are kept, and all others are mixed into two slices. Those are
-    ``A D₁ Bᵀ`` and ``A D₂ Bᵀ`` with diagonal D, so one over the other has the eigenvectors A.
+    With noise it depends much on which two modes are kept apart, so the best pair is taken.
     """
     rank = problem.network.ranks[0]
     if not allows_trilinear(problem):
@@ -55,23 +58,35 @@ def trilinear_start(problem: Multilinear, sample: Sample) -> list[Tensor]:
             'least 2. Use init="svd".'
         )
     core, bases = _compress(_filled(problem, sample), problem.network.ranks)
-    first, second = sorted(range(core.ndim), key=lambda axis: -core.shape[axis])[:2]
-    if core.shape[second] < rank:  # the sample is too small
+    pairs = combinations([axis for axis, size in enumerate(core.shape) if size == rank], 2)
+    candidates = [_direct_trilinear(core, *pair) for pair in islice(pairs, _MOST_PAIRS)]
+    if not candidates:  # the sample is too small
         return svd_start(problem, sample)
+    spans = torch.stack([Model([core, *each]).sample_basis().flatten(1) for each in candidates])
+    explained = (inverse_factor(spans @ spans.mT) @ spans @ core.flatten(1).T).square().sum((1, 2))
+    best = candidates[int(explained.nan_to_num(0).argmax())]
+    return _unscaled(problem, [basis @ each for basis, each in zip(bases[1:], best, strict=True)])
+
+
+def _direct_trilinear(core: Tensor, first: int, second: int) -> list[Tensor]:
+    """The factors of all modes but the rows.
+
+    All modes but two are mixed into two slices. Those are ``A D₁ Bᵀ`` and ``A D₂ Bᵀ`` with
+    diagonal D, so one over the other has the eigenvectors A.
+    """
+    rank = core.shape[first]
     slices = core.movedim((first, second), (0, 1)).reshape(rank, rank, -1)
     slices = slices @ _leading(slices.flatten(0, 1).T, 2)
     vectors = torch.linalg.eig(slices[..., -1] @ torch.linalg.pinv(slices[..., 0])).eigenvectors
     vectors = vectors.real + vectors.imag  # a conjugate pair becomes two vectors of the same plane
     # What each of those multiplies is an outer product of the other modes' vectors.
     rest = times(core, first, torch.linalg.pinv(vectors))
-    factors = []
-    for axis in range(1, core.ndim):
-        if axis == first:
-            factors.append(bases[axis] @ vectors)
-        else:
-            each = rest.movedim((first, axis), (0, 1)).reshape(rank, core.shape[axis], -1)
-            factors.append(bases[axis] @ _leading(each, 1)[..., 0].T)
-    return _unscaled(problem, factors)
+
+    def factor(axis: int) -> Tensor:
+        each = rest.movedim((first, axis), (0, 1)).reshape(rank, core.shape[axis], -1)
+        return _leading(each, 1)[..., 0].T
+
+    return [vectors if axis == first else factor(axis) for axis in range(1, core.ndim)]
 
 
 def _filled(problem: Multilinear, sample: Sample) -> Tensor:

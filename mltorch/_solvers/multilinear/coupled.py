@@ -35,6 +35,15 @@ class Coupled(Multilinear):
         """Where no rows are eliminated, a sweep does their job of following a bent valley."""
         return self.is_bounded or self.cells.shape[0] == 1
 
+    @property
+    def is_written_out(self) -> bool:
+        """Whether the one part is the basis itself, so that the back end has its matrices."""
+        return len(self.constraints) == 1 and self.backend.has_short_rows
+
+    @property
+    def has_cheap_hessian(self) -> bool:
+        return self.is_written_out and math.prod(self.network.shapes[0]) <= _LARGEST_DIRECT
+
     def _columns(self, sweep: Sweep) -> Columns:
         return Columns(sweep.coefficients, self.by_mode(sweep.descent))
 
@@ -64,7 +73,7 @@ class Equations:
         self._is_coupled = is_core or self._mode in problem.backend.precision.coupled
         work = _BOUNDED_DIRECT_WORK if is_core or self._constraint.nonnegative else _DIRECT_WORK
         is_cheap = size <= _LARGEST_DIRECT and size * math.prod(problem.cells.shape) <= work
-        self._is_direct = self._is_coupled and is_cheap
+        self._is_direct = self._is_coupled and (is_cheap or problem.has_cheap_hessian)
 
     def product(self, moves: Tensor) -> Tensor:
         """The matrix times a batch, (b, k, r)."""
@@ -79,6 +88,8 @@ class Equations:
 
     @cached_property
     def _matrix(self) -> Tensor:
+        if self._problem.is_written_out:
+            return self._problem.backend.column_matrix(self._coefficients)
         return self.product(
             self._identity(self._values.numel()).view(-1, *self._values.shape)
         ).flatten(1)

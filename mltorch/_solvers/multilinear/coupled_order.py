@@ -41,6 +41,8 @@ class CoupledSecondOrder(SecondOrder):
 
     def hessian(self, point: Point, exact: bool) -> Tensor:
         problem, network, detail = self._problem, self._network, point.detail
+        if problem.is_written_out:
+            return problem.backend.hessian(detail.basis, detail.rows, exact)
         parts, strips = detail.state.parts, []
         curvature = partial(problem.backend.curvature, problem.cells, detail.basis, detail.rows)
         for part, values in enumerate(parts):
@@ -63,4 +65,5 @@ class CoupledSecondOrder(SecondOrder):
             return math.inf
         # In the time it takes to weigh one cell, with each call's fixed cost.
         cells = math.prod(self._problem.cells.shape)
-        return (1e5 + size * cells + size**3 / 300) / (2e5 + 3 * cells)
+        probing = size * cells / (10 if self._problem.is_written_out else 1)
+        return (1e5 + probing + size**3 / 300) / (2e5 + 3 * cells)

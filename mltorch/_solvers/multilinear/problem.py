@@ -75,6 +75,11 @@ class Multilinear:
         """A second-order step may have crossed bounds, which a sweep makes up for."""
         return self.is_bounded
 
+    @property
+    def has_cheap_hessian(self) -> bool:
+        """Whether a second-order step costs little more than a sweep."""
+        return False
+
     def basis(self, parts: Parts) -> Basis:
         return Basis(self.network.vectors(parts).flatten(1).T)
 

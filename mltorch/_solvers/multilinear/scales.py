@@ -71,5 +71,5 @@ class Scales:
         dual = values * weight[:, None]
         along, measure = (dual, values) if adjoint else (values, dual)
         if rotates:
-            return move - along @ (measure.T @ move)
+            return (move.mT - move.mT @ measure @ along.T).mT
         return move - along * ((measure * move).sum(-2, keepdim=True) * scales)

@@ -18,6 +18,7 @@ from mltorch_kernels.small import apply, inverse_factor
 _WINDOW = 12
 _SLOWEST_FALL = 0.2  # of the gain, from one window to the next
 _BRISK = 0.02  # a window's gain over chi², above which no fall is asked for
+_SETTLED = 0.02  # a sweep's gain over chi², below which cheap second-order steps are quicker
 _NEAR = 1e-3  # a sweep's gain over chi², below which Newton steps beat exploring ones
 
 
@@ -51,7 +52,8 @@ class BlockDescent:
             self._forget()
         self.point = trial
         self._history.append(trial.chi2)
-        is_done = point.chi2 - trial.chi2 <= negligible
+        enough = trial.negligible(_SETTLED) if self._problem.has_cheap_hessian else negligible
+        is_done = point.chi2 - trial.chi2 <= enough
         return Status.HAND_OVER if is_done or self._is_crawling() else Status.RUNNING
 
     def _sweep(self) -> State:
