@@ -45,6 +45,7 @@ def banded(m: int, n: int) -> tuple[Array, Any]:
 
 
 def _large(kind: str) -> tuple[Callable[[], Any], int]:
+    errors: Any
     X, errors = block_a_row(1000, 200) if kind == "Correlated" else banded(300, 200)
     arrays = [errors] if kind == "Correlated" else [errors.data, errors.indices, errors.indptr]
     return lambda: mlpca(X, 3, noise=getattr(noise, kind)(errors)), sum(
@@ -74,7 +75,7 @@ def against_svd() -> None:
     rng, covariances = np.random.default_rng(0), (chain(2000, 0.6), 1e-4 * chain(500, 0.9))
     rows, columns = map(np.linalg.cholesky, covariances)
     X = signal(rng, 2000, 500) + rows @ rng.normal(size=(2000, 500)) @ columns.T
-    calls = {
+    calls: dict[str, Callable[[], Any]] = {
         "ours": lambda: mlpca(X, 3, noise=noise.Kronecker(*covariances)),
         "thin": partial(np.linalg.svd, X, full_matrices=False),
         "full": partial(np.linalg.svd, X),

@@ -1,4 +1,4 @@
-"""Maximum-likelihood low-rank models for measurements with known, unequal or missing errors."""
+"""Maximum-likelihood low-rank models for data with unequal, correlated or missing errors."""
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING

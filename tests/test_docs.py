@@ -20,9 +20,11 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples(page, capsys):
+def test_python_examples(page, capsys, request):
     torch.manual_seed(0)
     code = "\n".join(blocks(page, "python"))
+    if "MLTORCH_DATA" in code:
+        request.getfixturevalue("data_folder")
     exec(compile(code, str(page), "exec"), {})
     promised = re.findall(r"^ *print\(.*\)  # (.*)$", code, re.MULTILINE)
     assert capsys.readouterr().out.splitlines() == promised

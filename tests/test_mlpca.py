@@ -136,7 +136,7 @@ def test_a_device_without_float64_gets_float32_arithmetic(rng, monkeypatch, scal
     X, sd = noisy(rng, missing=0.1)
     expected = mlpca(X, 2, sd=sd, offset="columns").chi2
     monkeypatch.setenv("MLTORCH_KERNELS", "")
-    monkeypatch.setattr("mltorch.noise._independent.working_dtype", lambda device: torch.float32)
+    monkeypatch.setattr("mltorch.noise._base.working_dtype", lambda device: torch.float32)
     fit = mlpca(X * scale, 2, sd=sd * scale, offset="columns")
     assert (fit.converged, fit.loadings.dtype) == (True, np.float64)
     assert fit.chi2 == pytest.approx(expected, rel=1e-4)

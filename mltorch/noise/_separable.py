@@ -99,7 +99,7 @@ class SeparablePrecision(Precision):
         if (inverse := self._gap_inverse) is not None:
             gaps = ~self.observed
             return torch.zeros_like(pull).masked_scatter_(gaps, pull[:, gaps] @ inverse.T @ inverse)
-        fall = (1e3 * torch.finfo(self.dtype).eps) ** 2
+        fall = torch.finfo(self.dtype).eps ** 1.25  # chi² errs only by this much
         filled, is_solved = conjugate_gradients(
             self._among_gaps, self._solve_by_fibre, pull, fall, _MOST_STEPS
         )

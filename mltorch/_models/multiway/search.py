@@ -77,7 +77,7 @@ def _whitening(
     observations: Observations, constraints: Sequence[Constraint]
 ) -> list[Tensor] | None:
     """Each mode's covariance root, if multiplying by their inverses only renames the models."""
-    roots = observations.precision and observations.precision.separable_roots()
+    roots = None if observations.precision is None else observations.precision.separable_roots()
     pairs = zip(roots or (), constraints, strict=False)
     return (
         roots if all(root.ndim == 1 or constraint.is_free for root, constraint in pairs) else None
