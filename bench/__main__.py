@@ -17,6 +17,7 @@ NAMES = (
     "miles",
     "scatter",
     "correlated",
+    "batch",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

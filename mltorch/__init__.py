@@ -10,6 +10,7 @@ __all__ = [
     "FactorMatch",
     "MCRFit",
     "MILESFit",
+    "MLPCABatch",
     "MLPCAFit",
     "ParafacFit",
     "Projection",
@@ -39,6 +40,7 @@ _HOMES = {
     "FactorMatch": "_models.multiway.diagnostics",
     "MCRFit": "_models.multiway.results",
     "MILESFit": "_models.miles.fit",
+    "MLPCABatch": "_models.mlpca.batch_result",
     "MLPCAFit": "_models.mlpca.result",
     "ParafacFit": "_models.multiway.results",
     "Projection": "_models.projection",
@@ -63,6 +65,7 @@ if _TYPE_CHECKING:
     from mltorch import least_squares, noise
     from mltorch import numpy as numpy
     from mltorch._models.miles.fit import MILESFit, miles
+    from mltorch._models.mlpca.batch_result import MLPCABatch
     from mltorch._models.mlpca.fit import mlpca
     from mltorch._models.mlpca.rank import RankSelection, select_rank
     from mltorch._models.mlpca.result import MLPCAFit

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mltorch._devices import resolve_device
 from mltorch._models.miles.inner import InnerFit
 from mltorch._models.result import Result
 from mltorch._tensors import as_tensor
@@ -34,6 +35,10 @@ class ArrayResult:
 
         return method
 
+    def __getitem__(self, index: Any) -> Any:
+        result: Any = self._result
+        return _to_arrays(result[index], self._device)
+
     def __dir__(self) -> list[str]:
         return [name for name in dir(self._result) if not name.startswith("_")]
 
@@ -45,37 +50,31 @@ def for_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` as `mltorch.numpy` offers it."""
 
     @functools.wraps(function)
-    def adapted(*args: Any, device: str | torch.device = "cpu", **kwargs: Any) -> Any:
-        return _call(function, args, kwargs, _checked_device(device))
+    def adapted(*args: Any, device: str | torch.device = "auto", **kwargs: Any) -> Any:
+        return _call(function, args, kwargs, device)
 
     signature = inspect.signature(function)
-    device = inspect.Parameter("device", inspect.Parameter.KEYWORD_ONLY, default="cpu")
+    device = inspect.Parameter("device", inspect.Parameter.KEYWORD_ONLY, default="auto")
     parameters = sorted([*signature.parameters.values(), device], key=lambda each: each.kind)
     vars(adapted)["__signature__"] = inspect.Signature(parameters)
     adapted.__module__ = "mltorch.numpy"  # where pickle will look for it
     return adapted
 
 
-def _checked_device(name: str | torch.device) -> torch.device:
-    try:
-        return torch.empty(0, device=name).device
-    except (AssertionError, ImportError, RuntimeError) as error:
-        reason = str(error).partition("\n")[0]
-        raise ValueError(f'device={name!r} cannot be used ({reason}). Try device="cpu".') from None
-
-
 def _call(
     function: Callable[..., Any],
     args: tuple[Any, ...],
     kwargs: dict[str, Any],
-    device: torch.device,
+    where: str | torch.device,
 ) -> Any:
     """Results follow the device of X, so that is the one argument to move."""
     call = inspect.signature(function).bind(
         *map(_unwrap, args), **{name: _unwrap(value) for name, value in kwargs.items()}
     )
-    if call.arguments.get("X") is not None:
-        call.arguments["X"] = as_tensor(call.arguments["X"], "X").to(device)
+    X = None if call.arguments.get("X") is None else as_tensor(call.arguments["X"], "X")
+    device = resolve_device(where, 0 if X is None else X.numel())
+    if X is not None:
+        call.arguments["X"] = X.to(device)
     callback = call.arguments.get("least_squares")
     if callable(callback) and not isinstance(callback, InnerFit):
         call.arguments["least_squares"] = lambda target, *state: callback(

@@ -1,6 +1,7 @@
 """The library for NumPy users: the same functions, with arrays in and arrays out.
 
-Each also takes ``device=``, the torch device to compute on. Results have the same attributes and
+Each also takes ``device=``, the torch device to compute on; the default, "auto", is CUDA for a
+million cells or more if there is one, and otherwise the CPU. Results have the same attributes and
 methods as their torch counterparts, with arrays for tensors and Python numbers for scalars.
 """
 

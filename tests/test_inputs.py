@@ -48,7 +48,7 @@ def test_an_sd_that_would_erase_its_neighbours_is_refused(rng, shape, tiny):
     ("change", "error", "message"),
     [
         ({"X": np.ones(5)}, ValueError, "2-D"),
-        ({"X": np.ones((3, 4, 5))}, ValueError, "2-D"),
+        ({"X": np.ones((0, 4, 5))}, ValueError, "2-D"),
         ({"X": np.ones((0, 5))}, ValueError, "empty"),
         ({"X": np.ones((6, 4), complex)}, TypeError, "real"),
         ({"X": torch.ones(6, 4, dtype=torch.cfloat)}, TypeError, "real"),
@@ -74,7 +74,7 @@ def test_an_sd_that_would_erase_its_neighbours_is_refused(rng, shape, tiny):
         ({"max_iter": 0}, ValueError, "max_iter"),
         ({"tol": -1}, ValueError, "tol"),
         ({"seed": "x"}, TypeError, "seed"),
-        ({"device": "cuda:99"}, ValueError, 'device="cpu"'),
+        ({"device": "cuda:99"}, ValueError, '"cpu" or "auto"'),
     ],
 )
 def test_wrong_arguments(change, error, message):

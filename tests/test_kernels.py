@@ -9,50 +9,9 @@ from mltorch._solvers.bilinear import Bilinear, Layout
 from mltorch_kernels import reference
 from mltorch_kernels.cells import Cells
 from mltorch_kernels.cpu import backend as numba_backend
-from mltorch_kernels.interface import Basis, Rows
+from mltorch_kernels.interface import Basis
 from mltorch_kernels.small import inverse_factor, solve, unpack
-
-LAYOUTS = [Layout(2, rows, columns) for rows in (False, True) for columns in (False, True)]
-ARRANGEMENTS = {
-    "contiguous": lambda a: a,
-    "transposed": lambda a: a.T.contiguous().T,
-    "sliced": lambda a: a.repeat_interleave(2, 0).repeat_interleave(3, 1)[::2, ::3],
-    "one row": lambda a: a[:1].expand(a.shape),
-    "one column": lambda a: a[:, :1].expand(a.shape),
-}
-
-
-def make(rng, m, n, layout, dtype=torch.float64, arrange=lambda a: a):
-    values, sd = rng.normal(size=(m, n)), rng.uniform(0.2, 2, (m, n))
-    values[rng.random((m, n)) < 0.05] = np.nan
-    sd[1:, 1:][rng.random((m - 1, n - 1)) < 0.05] = np.inf
-    values, sd = torch.tensor(values).to(dtype), torch.tensor(sd).to(dtype)
-    is_view = 0 not in arrange(values).stride()
-    cells = Cells(arrange(values) if is_view else values, arrange(sd), value_unit=2.0, sd_unit=0.5)
-    return cells, *torch.tensor(rng.normal(size=(2, n, layout.per_column)))
-
-
-def assert_backends_agree(cells, basis, direction):
-    m, q = cells.shape[0], basis.vectors.shape[1]
-    drawn = torch.tensor(np.random.default_rng(0).normal(size=(m, q + 1, q)))
-    given = Rows(drawn[:, 0], drawn[:, 1:] / 10)
-
-    def second_order(backend, rows):
-        products = (backend.curvature(cells, basis, rows, direction, each) for each in (0, 1))
-        return backend.reduced_gram(cells, basis, rows), *products
-
-    def everything(backend):
-        sweep = backend.sweep(cells, basis)
-        return (
-            *backend.row_equations(cells, basis),
-            *sweep[:-1],
-            *backend.sweep(cells, basis, given.coefficients)[:-1],
-            *second_order(backend, Rows(sweep.coefficients)),
-            *second_order(backend, given),
-        )
-
-    for found, expected in zip(everything(numba_backend), everything(reference), strict=True):
-        assert_close(found, expected, rtol=1e-9, atol=1e-10 * float(expected.abs().max()))
+from tests.kernel_cases import ARRANGEMENTS, LAYOUTS, assert_backends_agree, make
 
 
 @pytest.mark.parametrize("layout", LAYOUTS, ids=str)
@@ -105,7 +64,7 @@ def test_row_equations_match_einsum(rng):
 def test_numba_matches_reference_over_shapes(rng, shape, arrangement, dtype):
     layout = Layout(2, True, True)
     cells, parameters, direction = make(rng, *shape, layout, dtype, ARRANGEMENTS[arrangement])
-    assert_backends_agree(cells, layout.basis(parameters), direction)
+    assert_backends_agree(numba_backend, cells, layout.basis(parameters), direction)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS, ids=str)
@@ -113,14 +72,14 @@ def test_numba_matches_reference_over_shapes(rng, shape, arrangement, dtype):
 def test_numba_matches_reference_over_ranks(rng, rank, layout):
     layout = layout._replace(rank=rank)
     cells, parameters, direction = make(rng, 75, 90, layout)
-    assert_backends_agree(cells, layout.basis(parameters), direction)
+    assert_backends_agree(numba_backend, cells, layout.basis(parameters), direction)
 
 
 def test_numba_leaves_out_what_is_not_kept(rng):
     cells, parameters, direction = make(rng, 40, 600, LAYOUTS[3])
     rows, columns = (torch.tensor(rng.random(size) < 0.8) for size in cells.shape)
     cells = Cells(cells.values, cells.sd.float(), kept_rows=rows, kept_columns=columns)
-    assert_backends_agree(cells, LAYOUTS[3].basis(parameters), direction)
+    assert_backends_agree(numba_backend, cells, LAYOUTS[3].basis(parameters), direction)
 
 
 @pytest.mark.parametrize("backend", [reference, numba_backend], ids=["torch", "numba"])
@@ -151,6 +110,6 @@ def test_a_tensor_reads_as_its_unfolding(rng, dtype, mode, sd_shape):
     sd = torch.tensor(rng.uniform(0.2, 2, sd_shape), dtype=dtype).expand(values.shape)
     cells = Cells(values.movedim(mode, 0), sd.movedim(mode, 0))
     vectors, direction = torch.tensor(rng.normal(size=(2, cells.shape[1], 3)))
-    assert_backends_agree(cells, Basis(vectors), direction)
+    assert_backends_agree(numba_backend, cells, Basis(vectors), direction)
     unfolded = Cells(cells.values.flatten(1), cells.sd.flatten(1))
     assert_close(*(numba_backend.sweep(each, Basis(vectors)) for each in (cells, unfolded)))

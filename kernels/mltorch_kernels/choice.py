@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 
 from mltorch_kernels import reference
+from mltorch_kernels.gpu.guard import guarded
 from mltorch_kernels.interface import Backend
 
 VARIABLE = "MLTORCH_KERNELS"
@@ -38,10 +39,19 @@ def choose(n_cells: int, device: torch.device, dtype: torch.dtype = torch.float6
         if failure := _numba_failure():
             raise RuntimeError(f"{VARIABLE}=numba, but {failure}. Unset it or reinstall Numba.")
         return _numba(f"{VARIABLE} asks for it")
+    if forced == "triton":
+        if device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
+            raise ValueError(
+                f"{VARIABLE}=triton needs data on CUDA, and these are on {device}. Unset the "
+                "variable, move the data, or set TRITON_INTERPRET=1 to test it slowly on the CPU."
+            )
+        return _triton(f"{VARIABLE} asks for it")
     if forced != "auto":
         raise ValueError(
-            f"{VARIABLE}={forced} is not a back end of this version. Use torch or numba."
+            f"{VARIABLE}={forced} is not a back end of this version. Use torch, numba or triton."
         )
+    if device.type == "cuda":
+        return _triton("the data are on CUDA")
     if not suits_numba:
         return _reference(f"the Numba kernel does not run on {device.type}")
     if n_cells < LOAD_FROM:
@@ -62,6 +72,11 @@ def _numba(reason: str) -> Choice:
     from mltorch_kernels.cpu import backend
 
     return Choice("numba", backend, reason)
+
+
+def _triton(reason: str) -> Choice:
+    backend = guarded()
+    return _reference(backend.failure) if backend.failure else Choice("triton", backend, reason)
 
 
 @cache

@@ -31,7 +31,7 @@ class Basis(NamedTuple):
 
     def regressors(self, coefficients: Tensor) -> Tensor:
         """``z_i``, shape (m, r): what the free parameters are multiplied by in each row."""
-        free = coefficients[:, self.n_pinned :]
+        free = coefficients[..., self.n_pinned :]
         return free if self.shift is None else torch.nn.functional.pad(free, (0, 1), value=1.0)
 
     def unshift(self, x: Tensor) -> Tensor:

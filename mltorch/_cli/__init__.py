@@ -61,6 +61,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--starts", type=int, default=1, help="take the best of this many starts (default: 1)")
     add("--seed", type=int, default=0, help="seed of the random starts (default: 0)")
     add("--max-iter", type=int, default=1000, help="most iterations a start (default: 1000)")
+    add("--device", default="auto", help="cpu, cuda, or auto: CUDA for large data (default)")
     add("--header", action=switch, help="whether the first row names the columns")
     add("--labels", action=switch, help="whether the first column names the samples")
     add("--out", type=Path, metavar="DIR", help="write scores, loadings and a summary here")

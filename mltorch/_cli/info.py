@@ -16,10 +16,10 @@ def run(arguments: argparse.Namespace) -> None:
         f"CPU, {LOAD_FROM} cells or more": (COMPILE_FROM, "cpu"),
         "CPU, fewer cells": (LOAD_FROM - 1, "cpu"),
     }
+    if torch.cuda.is_available():
+        cases["CUDA, on which mltorch is untested"] = (COMPILE_FROM, "cuda")
     for case, (n_cells, device) in cases.items():
         choice = choose(n_cells, torch.device(device))
         print(f"{case}: {choice.name} kernels, because {choice.reason}", flush=True)
-    if torch.cuda.is_available():
-        print("CUDA: torch kernels, which have not been tested on a GPU")
-    else:
+    if not torch.cuda.is_available():
         print("CUDA: not available")

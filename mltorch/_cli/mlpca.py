@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 import mltorch
+from mltorch._devices import resolve_device
 from mltorch._io.output import as_csv, write_files
 from mltorch._io.table import Table, aligned, read_table
+from mltorch._tensors import as_tensor
 from mltorch.noise._survey import BadCells
 
 _OUTPUTS = ("scores.csv", "loadings.csv", "row_offset.csv", "column_offset.csv", "summary.json")
@@ -21,9 +23,10 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.out is not None:
         _check_folder(arguments.out, arguments.force)
     data = read_table(arguments.data, arguments.header, arguments.labels)
+    device = resolve_device(arguments.device, data.values.size)
     try:
         fit = mltorch.mlpca(
-            data.values,
+            as_tensor(data.values, "X").to(device),
             arguments.rank,
             sd=_read_sd(arguments, data),
             offset=arguments.offset,
@@ -45,6 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
         "n_iter": fit.n_iter,
         "singular_values": fit.singular_values.tolist(),
         "kernels": fit._kernels,
+        "device": str(device),
     }
     as_json = json.dumps(summary, indent=2)
     print(as_json if arguments.json else _report(summary, data))
@@ -101,7 +105,7 @@ def _tables(fit: mltorch.MLPCAFit, data: Table) -> dict[str, str]:
     variables = "variable", data.column_labels or [str(j + 1) for j in range(n)]
     components = [f"PC{k + 1}" for k in range(fit.scores.shape[1])]
     return {
-        f"{name}.csv": as_csv(*labels, columns, values.reshape(len(values), -1).numpy())
+        f"{name}.csv": as_csv(*labels, columns, values.reshape(len(values), -1).cpu().numpy())
         for name, labels, columns, values in (
             ("scores", samples, components, fit.scores),
             ("loadings", variables, components, fit.loadings),

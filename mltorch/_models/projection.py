@@ -61,11 +61,11 @@ class Projection(Result):
 
     def reconstruction_sd(self) -> Tensor:
         """The standard deviation of each fitted value."""
-        variance = self._vectors.new_zeros(len(self.scores), len(self._vectors))
-        for component in self._whitening.unbind(1):
-            part = component @ self._vectors.T
+        variance = self._vectors.new_zeros(*self.chi2.shape, self._vectors.shape[-2])
+        for component in self._whitening.unbind(-2):
+            part = component @ self._vectors.mT
             variance.addcmul_(part, part)
-        sd = variance.sqrt_().mul_(self._sd_unit[:, None]).nan_to_num_(math.inf, math.inf)
+        sd = variance.sqrt_().mul_(self._sd_unit[..., None]).nan_to_num_(math.inf, math.inf)
         return narrow(sd, self.scores.dtype).view(self._shape)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
@@ -78,7 +78,7 @@ class Projection(Result):
 
     def __repr__(self) -> str:
         return (
-            f"Projection(samples={len(self.scores)}, rank={self.scores.shape[1]}, "
+            f"Projection(samples={self.chi2.numel()}, rank={self.scores.shape[-1]}, "
             f"chi2={float(self.chi2.sum()):.7g}, dof={int(self.dof.sum())})"
         )
 
@@ -167,9 +167,9 @@ def residual_sd(sum_of_squares: float, dof: int) -> float:
 def fitted_values(
     scores: Tensor, loadings: Tensor, row_offset: Tensor | None, column_offset: Tensor | None
 ) -> Tensor:
-    values = scores @ loadings.to(scores.dtype).T
+    values = scores @ loadings.to(scores.dtype).mT
     if row_offset is not None:
-        values += row_offset[:, None]
+        values += row_offset[..., None]
     if column_offset is not None:
-        values += column_offset
+        values += column_offset.unsqueeze(-2)
     return values

@@ -43,11 +43,11 @@ class Fit(Result):
         )
 
 
-def upper_tail(chi2: Tensor, dof: int) -> Tensor:
-    if dof == 0:  # a model that fits anything cannot be rejected
-        return torch.ones_like(chi2)
-    half = chi2.cpu().double() / 2
-    return torch.special.gammaincc(torch.full_like(half, dof / 2), half).to(chi2)
+def upper_tail(chi2: Tensor, dof: int | Tensor) -> Tensor:
+    half, count = chi2.cpu().double() / 2, torch.as_tensor(dof, device="cpu").double()
+    tail = torch.special.gammaincc(count / 2, half)
+    # A model that fits anything cannot be rejected.
+    return tail.masked_fill((count == 0) & ~half.isnan(), 1).to(chi2)
 
 
 def summary(

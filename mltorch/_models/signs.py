@@ -12,6 +12,6 @@ def peak_signs(vectors: Tensor) -> Tensor:
     """For each column, the sign that makes its largest entry positive."""
     # The first of the largest, so that rounding cannot choose between entries of equal size.
     size = vectors.abs()
-    is_peak = size >= size.amax(0) * (1 - math.sqrt(torch.finfo(size.dtype).eps))
-    peaks = vectors.gather(0, is_peak.int().argmax(0, keepdim=True))[0]
+    is_peak = size >= size.amax(-2, keepdim=True) * (1 - math.sqrt(torch.finfo(size.dtype).eps))
+    peaks = vectors.gather(-2, is_peak.int().argmax(-2, keepdim=True)).squeeze(-2)
     return torch.ones_like(peaks).masked_fill_(peaks < 0, -1)

@@ -48,16 +48,16 @@ class Layout(NamedTuple):
 
     def basis(self, parameters: Tensor) -> Basis:
         """The columns' unknowns as the kernels take them."""
-        vectors = parameters[:, : self.rank]
+        vectors = parameters[..., : self.rank]
         if self.row_offset:
             vectors = torch.nn.functional.pad(vectors, (1, 0), value=1.0)
         return Basis(
-            vectors, parameters[:, -1] if self.column_offset else None, int(self.row_offset)
+            vectors, parameters[..., -1] if self.column_offset else None, int(self.row_offset)
         )
 
     def swap(self, coefficients: Tensor) -> Tensor:
         """The rows' unknowns as parameters of the transposed layout."""
-        return coefficients.roll(-1, 1) if self.row_offset else coefficients
+        return coefficients.roll(-1, -1) if self.row_offset else coefficients
 
 
 def weighted_qr(vectors: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -154,17 +154,17 @@ class Bilinear:
 
 def even_blocks(blocks: Tensor, weight: Tensor) -> Tensor:
     """Blocks of one shape and of typical size, each scaled by its `weight`."""
-    size = (_traces(blocks) / weight).nanmedian()
-    return (size * weight)[:, None, None] * _mean_shape(blocks)
+    size = (_traces(blocks) / weight).nanmedian(-1, keepdim=True).values
+    return (size * weight)[..., None, None] * _mean_shape(blocks).unsqueeze(-3)
 
 
 def _traces(gram: Tensor) -> Tensor:
-    return gram.diagonal(dim1=1, dim2=2).sum(1)
+    return gram.diagonal(dim1=-2, dim2=-1).sum(-1)
 
 
 def _mean_shape(gram: Tensor) -> Tensor:
     """The regressors' second moments, scaled to unit trace. Each column has one vote."""
-    return (gram / _traces(gram)[:, None, None]).nanmean(0)
+    return (gram / _traces(gram)[..., None, None]).nanmean(-3)
 
 
 def _root(moments: Tensor) -> Tensor:

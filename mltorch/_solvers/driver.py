@@ -18,7 +18,7 @@ from mltorch._tensors import whole_number
 
 _QUIET_SECONDS = 2.0
 _PATIENCE = 50
-_AGREEMENT, _ROUNDINGS = 1e-6, 1e3
+AGREEMENT, _ROUNDINGS = 1e-6, 1e3
 
 
 @dataclass(frozen=True)
@@ -87,17 +87,20 @@ class Outcome(Generic[State]):
     @property
     def n_agreed(self) -> int:
         """How many starts ended at the chi² of the best."""
-        highest = self.point.chi2 * (1 + _AGREEMENT) + _ROUNDINGS * self.point.resolution
+        highest = self.point.chi2 * (1 + AGREEMENT) + _ROUNDINGS * self.point.resolution
         return sum(end <= highest for end in self.ends) if self.ends else 1
 
 
 def minimise(
-    starts: Iterator[State],
+    starts: Iterator[State | Outcome[State]],
     stages: Sequence[Callable[[State], Solver[State]]],
     options: Options,
     chi2_unit: float,
 ) -> Outcome[State]:
-    """Take each start through the stages in turn, and return the best end."""
+    """Take each start through the stages in turn, and return the best end.
+
+    A start may be an outcome so far. Unless it has converged, it goes on from there.
+    """
     best: Outcome[State] | None = None
     ends = []
     for index in range(options.n_starts):
@@ -119,13 +122,17 @@ def _merit(outcome: Outcome[State], tol: float) -> float:
 
 
 def _descend(
-    point: State,
+    start: State | Outcome[State],
     stages: Sequence[Callable[[State], Solver[State]]],
     max_iter: int,
     rival: Outcome[State] | None,
     show: Callable[[float], None],
 ) -> Outcome[State]:
-    history = [point.chi2]
+    if isinstance(start, Outcome) and start.status is Status.CONVERGED:
+        return start
+    point, history = (
+        (start.point, start.history) if isinstance(start, Outcome) else (start, [start.chi2])
+    )
     for stage in stages:
         solver, status = stage(point), Status.RUNNING
         while status is Status.RUNNING:

@@ -6,7 +6,6 @@ linear ones are always solved exactly, which leaves chi² a function of the para
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -105,17 +104,18 @@ class Separable(Curved, Protocol):
 
 def chi2_and_resolution(sweep: Sweep, n_observed: int) -> tuple[float, float]:
     chi2, energy = float(sweep.row_chi2.sum()), float(sweep.energy)
-    # Each residual is off by a few roundings of its x. They act on chi² like random errors.
     eps = torch.finfo(sweep.row_chi2.dtype).eps
+    return chi2, resolution(chi2, energy, n_observed, eps) + sweep.rounding
+
+
+def resolution(chi2: Any, energy: Any, n_observed: int, eps: float) -> Any:
+    """The rounding error of chi², for numbers or tensors."""
+    # Each residual is off by a few roundings of its x. They act on chi² like random errors.
     rounding = (2 * eps) ** 2 * energy
-    return chi2, rounding + math.sqrt(
-        rounding * chi2 / n_observed
-    ) + 4 * eps * chi2 + sweep.rounding
+    return rounding + abs(rounding * chi2 / n_observed) ** 0.5 + 4 * eps * chi2
 
 
 def diagonal_blocks(matrix: Tensor, n: int) -> Tensor:
-    """A view, (n, r, r), of the blocks on the diagonal of an (n r, n r) matrix."""
-    r = len(matrix) // n
-    return (
-        matrix.unflatten(1, (n, r)).unflatten(0, (n, r)).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
-    )
+    """A view, (..., n, r, r), of the blocks on the diagonal of (..., n r, n r)."""
+    blocks = matrix.unflatten(-1, (n, -1)).unflatten(-3, (n, -1))
+    return blocks.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)

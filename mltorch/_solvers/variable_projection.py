@@ -10,9 +10,9 @@ from mltorch._solvers.driver import Status
 from mltorch._solvers.quadratic import Form, Quadratic, Step
 from mltorch._solvers.separable import Curved, Point
 
-_LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-8, 1e-4, 1e8
+LEAST_DAMPING, FIRST_DAMPING, _MOST_DAMPING = 1e-8, 1e-4, 1e8
 _ROUNDING_SLACK = 100  # the resolution of chi² is only an estimate
-_COLLAPSE = 1e-3
+COLLAPSE = 1e-3
 
 # With many gaps, bold and evenly damped Gauss-Newton steps find the best minimum far more often
 # than Newton steps do. But they crawl where a component fits noise, and Newton steps do not.
@@ -30,7 +30,7 @@ class VariableProjection:
     def __init__(self, problem: Curved, tol: float, point: Point, is_near: bool = False) -> None:
         self.point = point
         self._problem, self._tol = problem, tol
-        self._damping, self._dense = _FIRST_DAMPING, False
+        self._damping, self._dense = FIRST_DAMPING, False
         self._form = _NEWTON if is_near else _EXPLORING
 
     def step(self) -> Status:
@@ -71,12 +71,12 @@ class VariableProjection:
             self._form = _EXPLORING if fall > 1e-2 else _NEWTON
             # Residuals in very precise cells can bend the Hessian so that it misleads.
             if self._damping > 0.3 and fall < 1e-5:
-                self._damping, self._form = _FIRST_DAMPING, _EXPLORING
-        self._damping = max(self._damping, _LEAST_DAMPING)
+                self._damping, self._form = FIRST_DAMPING, _EXPLORING
+        self._damping = max(self._damping, LEAST_DAMPING)
 
     def _judge(self, model: Quadratic) -> Status:
         """Tell an optimum from a saddle, and from a valley that the damping hid."""
-        damping, form = _LEAST_DAMPING, _NEWTON
+        damping, form = LEAST_DAMPING, _NEWTON
         step = model.solve(damping, form)
         if not isinstance(step, Step) and self._leave_saddle(model):
             return Status.RUNNING
@@ -88,7 +88,7 @@ class VariableProjection:
             step = model.solve(damping, form)
         point = self.point
         # Near a true minimum the promises collapse. Along a narrow, bent valley they stay small.
-        if step.is_minimum and step.gain <= point.negligible(_COLLAPSE * self._tol):
+        if step.is_minimum and step.gain <= point.negligible(COLLAPSE * self._tol):
             if step.gain > point.resolution:
                 self._try(step.move)
             return Status.CONVERGED
@@ -103,7 +103,7 @@ class VariableProjection:
         hope = self.point.chi2 / 10
         while downhill and downhill.bend > 0 and hope > negligible:
             if self._try(downhill.move * math.sqrt(hope / downhill.bend), negligible):
-                self._damping = _FIRST_DAMPING
+                self._damping = FIRST_DAMPING
                 return True
             hope /= 30
         return False

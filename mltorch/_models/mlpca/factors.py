@@ -20,48 +20,49 @@ class Factors(NamedTuple):
 
 
 def canonical(
-    rows: Tensor, columns: Tensor, layout: Layout, axis_rows: Tensor, unit: float
+    rows: Tensor, columns: Tensor, layout: Layout, axis_rows: Tensor | None, unit: float | Tensor
 ) -> Factors:
     """The same fitted values, times `unit`, in the form an SVD of them would have.
 
     `rows` and `columns` hold each side's factor and then its offset. Only the `axis_rows` decide
-    the centre and the axes.
+    the centre and the axes. For a batch those are None, meaning all, and `unit` is (b, 1).
     """
-    scores, loadings = rows[:, : layout.rank], columns[:, : layout.rank]
-    row_offset = rows[:, -1] if layout.row_offset else None
-    column_offset = columns[:, -1] if layout.column_offset else None
+    scores, loadings = rows[..., : layout.rank], columns[..., : layout.rank]
+    row_offset = rows[..., -1:] if layout.row_offset else None
+    column_offset = columns[..., -1:] if layout.column_offset else None
     if row_offset is None:
         loadings, triangle = _graded_qr(loadings)
     else:
         span, triangle = _graded_qr(torch.nn.functional.pad(loadings, (1, 0), value=1.0))
-        row_offset = row_offset + scores @ triangle[0, 1:] / triangle[0, 0]
-        loadings, triangle = span[:, 1:], triangle[1:, 1:]
-    scores = scores @ triangle.T
+        row_offset = row_offset + scores @ triangle[..., :1, 1:].mT / triangle[..., :1, :1]
+        loadings, triangle = span[..., 1:], triangle[..., 1:, 1:]
+    scores = scores @ triangle.mT
     if column_offset is not None:
-        centre = chosen(scores, axis_rows).mean(0)
-        scores, column_offset = scores.sub_(centre), column_offset + loadings @ centre
+        centre = chosen(scores, axis_rows).mean(-2, keepdim=True)
+        scores, column_offset = scores.sub_(centre), column_offset + loadings @ centre.mT
         if row_offset is not None:
-            level = row_offset[axis_rows].mean()
+            level = chosen(row_offset, axis_rows).mean(-2, keepdim=True)
             row_offset, column_offset = row_offset - level, column_offset + level
 
     _, values, axes = torch.linalg.svd(torch.linalg.qr(chosen(scores, axis_rows), mode="r").R)
-    loadings = loadings @ axes.T
+    loadings = loadings @ axes.mT
     signs = peak_signs(loadings)
     return Factors(
-        (scores @ axes.T).mul_(signs * unit),
-        loadings * signs,
+        (scores @ axes.mT).mul_((signs * unit).unsqueeze(-2)),
+        loadings * signs.unsqueeze(-2),
         values * unit,
-        *(None if offset is None else offset * unit for offset in (row_offset, column_offset)),
+        *(None if each is None else each[..., 0] * unit for each in (row_offset, column_offset)),
     )
 
 
-def chosen(matrix: Tensor, rows: Tensor) -> Tensor:
+def chosen(matrix: Tensor, rows: Tensor | None) -> Tensor:
     """``matrix[rows]`` for a mask, but no copy if that is all of it."""
-    return matrix if rows.all() else matrix[rows]
+    return matrix if rows is None or rows.all() else matrix[rows]
 
 
 def _graded_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """QR with the largest rows first, which keeps each row accurate relative to its own size."""
-    order = matrix.abs().amax(1).argsort(descending=True, stable=True)
-    orthonormal, triangle = torch.linalg.qr(matrix[order])
-    return torch.empty_like(orthonormal).index_copy_(0, order, orthonormal), triangle
+    sizes = matrix.abs().amax(-1, keepdim=True)
+    order = sizes.argsort(dim=-2, descending=True, stable=True).expand_as(matrix)
+    orthonormal, triangle = torch.linalg.qr(matrix.gather(-2, order))
+    return torch.empty_like(orthonormal).scatter_(-2, order, orthonormal), triangle

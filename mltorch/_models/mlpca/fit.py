@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from mltorch._models.mlpca.batch import fit_batch
 from mltorch._models.mlpca.correlated import solve_coupled, solve_whitened
 from mltorch._models.mlpca.factors import Factors, canonical, chosen
 from mltorch._models.mlpca.gaps import find_core
@@ -38,13 +41,14 @@ def mlpca(
     tol: float = 1e-10,
     max_iter: int = 1000,
     progress: bool | None = None,
-) -> MLPCAFit:
+) -> Any:
     """Find the matrix M of a given rank that minimises ``chi2 = Σ ((X - M) / sd)²``.
 
     Parameters
     ----------
-    X : (m, n)
-        Samples are rows. NaN or a masked entry marks a missing cell. It is not modified.
+    X : (m, n), or (..., m, n) for a batch
+        Samples are rows. NaN or a masked entry marks a missing cell. It is not modified. Each
+        matrix of a batch is fitted on its own, with a correlated `noise` applying to each.
     rank : int
         The number of components, not counting offsets.
     sd : broadcastable to (m, n), optional
@@ -69,18 +73,28 @@ def mlpca(
 
     Returns
     -------
-    MLPCAFit
+    MLPCAFit, or MLPCABatch for a batch
         On the device and in the floating dtype of `X`.
 
     Warns
     -----
     ConvergenceWarning, UnderdeterminedWarning
     """
-    X = as_matrix(X)
+    X = as_tensor(X, "X")
+    X = X if X.ndim > 2 and X.numel() else as_matrix(X)
     options = Options(n_starts, seed, tol, max_iter, progress)
-    layout = checked_layout(X.shape, rank, offset)
-    given = resolve(sd, noise)._observe(X)
+    layout = checked_layout(X.shape[-2:], rank, offset)
+    errors = None if sd is None and noise is None else resolve(sd, noise)
+    if X.ndim == 2:
+        return _fit(layout, options, X, errors, init)
+    if isinstance(init, str) or init is None:
+        _checked_init(init, X.shape[-2:])
+    single = partial(_fit, layout, replace(options, progress=False))
+    return fit_batch(X, layout, errors, init, options, single)
 
+
+def _fit(layout: Layout, options: Options, X: Tensor, errors: Noise | None, init: Any) -> MLPCAFit:
+    given = resolve(None, errors)._observe(X)
     first_start = _checked_init(init, X.shape)
     # Peeling begins with the longer side, so that the transpose gets the same fit.
     is_wide = X.shape[0] < X.shape[1]
@@ -111,13 +125,12 @@ def mlpca(
         known_rows[seen_rows],
         given.cells.value_unit,
     )
-    has_errors = sd is not None or noise is not None
     return MLPCAFit(
         dof=core.dof,
         **fields,
         **_as_reported(factors, seen_rows, seen_columns, X.dtype),
         _known_columns=known_columns,
-        _residual_sd=None if has_errors else residual_sd(float(fields["chi2"]), core.dof),
+        _residual_sd=None if errors is not None else residual_sd(float(fields["chi2"]), core.dof),
         _kernels=kernels,
     )
 

@@ -21,6 +21,10 @@ from mltorch.noise._survey import Observations
 from mltorch_kernels.cells import Cells, is_observed, row_blocks
 
 
+class TooFewCells(ValueError):
+    """No model of this rank is determined."""
+
+
 class Core(NamedTuple):
     """The part of the data that determines the model. Pairs are (rows, columns)."""
 
@@ -57,7 +61,7 @@ def find_core(observations: Observations, layout: Layout) -> Core:
     n_observed = int(counts[0][kept[0]].sum())
     dof = n_observed - layout.n_parameters(m, n)
     if n_observed == 0 or dof < 0:
-        raise ValueError(
+        raise TooFewCells(
             f"X has too few observed cells ({int(observations.row_counts.sum())} of "
             f"{cells.values.numel()}) to determine a model of rank {layout.rank}. Lower the rank, "
             "or check for cells wrongly marked as missing by NaN in X or an infinite sd."

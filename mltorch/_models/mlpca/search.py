@@ -12,7 +12,9 @@ from torch import Tensor
 from mltorch._models.mlpca.closed_form import LONGEST_SHORT_SIDE, closed_form
 from mltorch._models.mlpca.gaps import Core, fill_set_aside
 from mltorch._models.mlpca.starts import Starts
+from mltorch._models.mlpca.together import members_per_batch, started
 from mltorch._solvers.alternating import Alternating
+from mltorch._solvers.batch.descent import descend
 from mltorch._solvers.bilinear import Bilinear, Layout
 from mltorch._solvers.driver import Options, Outcome, Status, minimise
 from mltorch._solvers.separable import Point
@@ -112,8 +114,11 @@ def search(
 
     problem, starts = _prepare(core, layout, backend, options)
     ratio = cells.value_unit / cells.sd_unit
+    points: Iterator[Point | Outcome[Point]] = _in_turn(problem, starts, init)
+    if options.n_starts > 1 and members_per_batch(*cells.shape, layout, cells.device):
+        points = _as_batch(problem, starts, init, options)
     outcome = minimise(
-        _in_turn(problem, starts, init),
+        points,
         [partial(stage, problem, options.tol) for stage in (Alternating, VariableProjection)],
         options,
         ratio * ratio,
@@ -140,6 +145,33 @@ def _in_turn(problem: Bilinear, starts: Starts, init: str | Guess) -> Iterator[P
         yield problem.evaluate(problem.normalise(starts.svd()))
     while True:
         yield problem.evaluate(problem.normalise(starts.random()))
+
+
+def _as_batch(
+    problem: Bilinear, starts: Starts, init: str | Guess, options: Options
+) -> Iterator[Outcome[Point]]:
+    """Each start, taken as far as the batched solver can."""
+    cells, layout = problem.cells, problem.layout
+    used = problem.column_weight > 0
+    w, x = (each[:, used] for each in cells.load(slice(None)))
+    w, x = (each[w.any(1)] for each in (w, x))
+    step, generator = members_per_batch(*cells.shape, layout, cells.device), options.generator()
+    for first in range(0, options.n_starts, step):
+        count = min(step, options.n_starts - first)
+        is_random = torch.ones(count, dtype=torch.bool, device=cells.device)
+        batch, parameters = started(
+            w.expand(count, -1, -1), x.expand(count, -1, -1), layout, is_random, generator
+        )
+        if first == 0 and init != "random":
+            parameters[0] = next(_in_turn(problem, starts, init)).parameters[used]
+        ends = descend(batch, parameters, options.tol, options.max_iter)
+        whole = w.new_zeros(count, len(used), layout.per_column)
+        whole[:, used] = ends.parameters
+        summaries = (each.tolist() for each in (ends.history, ends.n_iter, ends.converged))
+        for own, history, n_iter, converged in zip(whole, *summaries, strict=True):
+            point = problem.evaluate(problem.normalise(own.nan_to_num(0, 0, 0)))
+            status = Status.CONVERGED if converged else Status.HAND_OVER
+            yield Outcome(point, status, [*history[: n_iter - 1], point.chi2])
 
 
 def _follow(problem: Bilinear, guess: Guess, drawn: Tensor) -> Tensor:

@@ -1,0 +1,31 @@
+"""500 MLPCA problems of 30 x 20 at rank 3, as one batch and in a loop."""
+
+from functools import partial
+
+import numpy as np
+
+from bench.measure import SD_LAWS, medians, once, verdict
+from mltorch.numpy import mlpca
+
+
+def main() -> None:
+    for law, draw in SD_LAWS.items():
+        rng = np.random.default_rng(0)
+        sd = draw(rng, (500 * 30, 20)).reshape(500, 30, 20)
+        X = rng.random((500, 30, 3)) @ rng.random((500, 3, 20)) + sd * rng.normal(size=sd.shape)
+        together = partial(mlpca, X, 3, sd=sd)
+        fits, seconds = together(), medians({"batch": together}, 1)["batch"]
+        runs = [
+            once(partial(mlpca, values, 3, sd=errors)) for values, errors in zip(X, sd, strict=True)
+        ]
+        looped, excess = (
+            sum(each for each, _ in runs),
+            fits.chi2 / [fit.chi2 for _, fit in runs] - 1,
+        )
+        higher, lower = np.sum(excess > 1e-9), np.sum(excess < -1e-9)
+        print(
+            f"sd {law}: {seconds:.2f} s, loop {looped:.1f} s; chi2 higher {higher}, lower {lower}"
+        )
+        verdict(
+            "speed-up", looped / seconds, "at least", 10, fits.converged.all() and higher <= lower
+        )

@@ -1,0 +1,115 @@
+"""Running the Triton kernels only for as long as they prove sound, and the reference otherwise."""
+
+from __future__ import annotations
+
+import warnings
+from contextlib import nullcontext
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mltorch_kernels import reference
+from mltorch_kernels.cells import Cells
+from mltorch_kernels.interface import Basis, Rows, Sweep
+
+
+class Guarded:
+    """A `Backend`. Each way of calling the kernels is checked once, before it is first used."""
+
+    def __init__(self) -> None:
+        self.failure: str | None = None
+        self._checked: set[tuple[Any, ...]] = set()
+        self._is_rank_reported = False
+        try:
+            self._kernels = import_module("mltorch_kernels.gpu.backend")
+        except Exception as error:  # whatever is wrong with Triton, the reference still works
+            self._give_up(f"Triton failed to load ({_described(error)})")
+
+    def row_equations(self, cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
+        return self._call("row_equations", cells, basis)
+
+    def sweep(self, cells: Cells, basis: Basis, given: Tensor | None = None) -> Sweep:
+        return self._call("sweep", cells, basis, given)
+
+    def reduced_gram(self, cells: Cells, basis: Basis, rows: Rows) -> Tensor:
+        return reference.reduced_gram(cells, basis, rows)  # a second-order step needs just one
+
+    def curvature(
+        self, cells: Cells, basis: Basis, rows: Rows, direction: Tensor, exact: bool
+    ) -> Tensor:
+        return self._call("curvature", cells, basis, rows, direction, exact)
+
+    def _call(self, name: str, cells: Cells, basis: Basis, *rest: Any) -> Any:
+        if self.failure is None and self._is_in_range(max(basis.vectors.shape[1], basis.n_free)):
+            try:
+                # Triton launches on the current device, wherever the tensors are.
+                with torch.cuda.device(cells.device) if cells.values.is_cuda else nullcontext():
+                    if self._agrees(cells, basis.vectors.shape[1]):
+                        return getattr(self._kernels, name)(cells, basis, *rest)
+                failure = "the Triton kernels disagree with them on a test problem"
+            except torch.cuda.OutOfMemoryError:
+                raise
+            except Exception as error:
+                failure = f"a Triton kernel failed to launch ({_described(error)})"
+            self._give_up(failure)
+        return getattr(reference, name)(cells, basis, *rest)
+
+    def _is_in_range(self, rank: int) -> bool:
+        highest: int = self._kernels.HIGHEST_RANK
+        if rank > highest and not self._is_rank_reported:
+            self._is_rank_reported = True
+            _warn(f"the Triton kernels stop at {highest} unknowns a row, and this fit has {rank}")
+        return rank <= highest
+
+    def _agrees(self, cells: Cells, rank: int) -> bool:
+        kind = (
+            cells.device,
+            cells.values.dtype,
+            cells.sd.dtype,
+            cells.dtype,
+            (rank - 1).bit_length(),
+        )
+        if kind not in self._checked:
+            ours, theirs = (_trial(backend, cells, rank) for backend in (self._kernels, reference))
+            slack = 1e4 * torch.finfo(cells.dtype).eps
+            if not all(a.dist(b) <= slack * b.norm() for a, b in zip(ours, theirs, strict=True)):
+                return False
+            self._checked.add(kind)
+        return True
+
+    def _give_up(self, failure: str) -> None:
+        self.failure = failure
+        _warn(failure)
+
+
+@cache
+def guarded() -> Guarded:
+    """One for the process, so that each trouble is reported once."""
+    return Guarded()
+
+
+def _trial(backend: Any, like: Cells, rank: int) -> list[Tensor]:
+    """Every kind of result on a small problem with gaps and ragged edges."""
+    generator = torch.Generator("cpu").manual_seed(0)
+
+    def drawn(*shape: int, dtype: torch.dtype = like.dtype) -> Tensor:
+        return torch.randn(shape, generator=generator, device="cpu").to(like.device, dtype)
+
+    m, n = 37, 35 + 3 * rank
+    values, sd = drawn(m, n, dtype=like.values.dtype), 1 + drawn(m, n, dtype=like.sd.dtype).abs()
+    cells = Cells(values.masked_fill(values > 1.5, torch.nan), sd, like.dtype)
+    basis = Basis(drawn(n, rank), drawn(n))
+    sweep = backend.sweep(cells, basis)
+    bent = backend.curvature(cells, basis, Rows(sweep.coefficients), drawn(n, rank + 1), True)
+    return [*sweep[:-1], bent]
+
+
+def _described(error: Exception) -> str:
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+
+
+def _warn(reason: str) -> None:
+    warnings.warn(f"Using the slower PyTorch kernels because {reason}.", stacklevel=1)
