@@ -1,3 +1,4 @@
+import math
 import os
 from pathlib import Path
 
@@ -7,6 +8,9 @@ import scipy.linalg  # noqa: F401  (so that its threads are there to limit)
 import torch
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
+
+from mltorch import _devices
+from mltorch_kernels import host
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
@@ -19,14 +23,41 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device",
+        choices=("cpu", "cuda", "mock"),
+        default="cuda" if torch.cuda.is_available() else "cpu",
+        help="where arrays are fitted; mock takes a GPU's branches on the CPU",
+    )
+
+
+@pytest.fixture(autouse=True)
+def device(request, monkeypatch):
+    """The device under test. Every call through `mltorch.numpy` goes there by itself."""
+    name = request.config.getoption("--device")
+    monkeypatch.setattr(_devices, "CUDA_FROM", 0 if name == "cuda" else math.inf)
+    if name == "mock":
+        request.getfixturevalue("as_if_on_a_gpu")
+    return torch.device("cuda" if name == "cuda" else "cpu")
+
+
+@pytest.fixture
+def as_if_on_a_gpu(monkeypatch):
+    monkeypatch.setattr(host, "HOSTS", ())
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
 
 
 @pytest.fixture(params=["torch", "numba"])
-def kernels(request, monkeypatch):
-    """Runs a test once on each back end."""
+def kernels(request, monkeypatch, device):
+    """Runs a test once on each back end of the device."""
+    if device.type == "cuda" and request.param == "numba":
+        monkeypatch.setenv("MLTORCH_KERNELS", "auto")  # Triton for arrays; CPU tensors stay put
+        return "triton"
     monkeypatch.setenv("MLTORCH_KERNELS", request.param)
     return request.param
 

@@ -145,6 +145,6 @@ def test_the_starts_of_one_fit_run_together(rng, monkeypatch):
         search, "descend", lambda *args: sizes.append(len(args[1])) or descend(*args)
     )
     fit = mlpca(X, 2, sd=sd, offset="both", n_starts=7)
-    assert sizes == [7] and fit.converged and fit.start_chi2.shape == (7,)
+    assert sizes == [6] and fit.converged and fit.start_chi2.shape == (7,)
     assert fit.chi2 <= mlpca(X, 2, sd=sd, offset="both").chi2 * (1 + 1e-9)
     assert fit.chi2 == pytest.approx(chi2_of(fit.reconstruct(), X, sd))

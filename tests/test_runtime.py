@@ -38,10 +38,11 @@ def run_python(code, **variables):
     return done.stdout.split()
 
 
-def test_a_forced_back_end_is_the_one_that_runs(rng, kernels, monkeypatch):
+def test_a_forced_back_end_is_the_one_that_runs(rng, kernels, device, monkeypatch):
     calls, load = [], compiled.load
     monkeypatch.setattr(compiled, "load", lambda: calls.append(1) or load())
     X, sd = noisy(rng)
+    X = torch.as_tensor(X, device=device)
     assert mltorch.mlpca(X, 2, sd=sd)._kernels == kernels
     assert bool(calls) == (kernels == "numba")
 

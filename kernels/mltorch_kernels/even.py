@@ -7,11 +7,13 @@ a sweep. Each gap is taken back out of the sums afterwards.
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from mltorch_kernels.cells import Cells, is_observed, row_blocks
+from mltorch_kernels.host import is_host
 from mltorch_kernels.interface import Backend, Basis, Rows, Sweep
 from mltorch_kernels.small import apply, inverse_factor, pack, solve
 
@@ -46,6 +48,12 @@ class Even:
         vectors, energy = basis.vectors, self._row_energy.sum()
         gram, rhs = self._row_grams(vectors), self._data_times(vectors, False)
         solved = solve(inverse_factor(gram), rhs) if given is None else given
+        column_gram = (solved.T @ solved * self._weight).expand(len(vectors), -1, -1)
+        if not is_host(cells.device):  # asking whether the shortcuts are safe would cost more
+            descent = torch.zeros_like(vectors)
+            return Sweep(
+                solved, self._row_chi2(solved, vectors, descent), energy, column_gram, descent
+            )
         row_chi2 = self._row_energy + (apply(gram, solved) - 2 * rhs).mul_(solved).sum(1)
         # Components that cancel each other make the terms larger than the data.
         terms = energy + apply(gram.abs(), solved.abs()).mul_(solved.abs()).sum()
@@ -56,7 +64,6 @@ class Even:
         if rounding > self._accuracy * chi2:
             row_chi2, rounding = self._row_chi2(solved, vectors), 0.0
         descent = self._data_times(solved, True) - self._model_times(vectors, solved, solved, True)
-        column_gram = (solved.T @ solved * self._weight).expand(len(vectors), -1, -1)
         return Sweep(solved, row_chi2, energy, column_gram, descent, rounding)
 
     def curvature(
@@ -102,16 +109,30 @@ class Even:
             product.T.index_add_(1, own, _picked(factor, other).mul_(lost))
         return product
 
-    def _row_chi2(self, solved: Tensor, vectors: Tensor) -> Tensor:
-        chi2, (m, n) = torch.empty_like(self._row_energy), self._x.shape
-        for rows in row_blocks(m, max(1, n // 4), vectors.device):
-            residual = torch.addmm(self._x[rows], solved[rows], vectors.T, beta=-self._scale)
-            if self._gaps is not None:
-                row, column = self._gaps
-                inside = (row >= rows.start) & (row < rows.stop)
-                residual[row[inside] - rows.start, column[inside]] = 0
-            chi2[rows] = residual.square_().sum(1)
+    def _row_chi2(self, solved: Tensor, vectors: Tensor, descent: Tensor | None = None) -> Tensor:
+        """From the residuals, which it also sums into `descent`."""
+        chi2 = torch.empty_like(self._row_energy)
+        for rows, gaps in self._blocks:
+            excess = torch.addmm(self._x[rows], solved[rows], vectors.T, beta=-self._scale)
+            if gaps is not None:
+                excess.view(-1).index_fill_(0, gaps, 0)
+            if descent is not None:
+                descent.addmm_(excess.T, solved[rows], alpha=-self._weight)
+            chi2[rows] = excess.square_().sum(1)
         return chi2 * self._weight
+
+    @cached_property
+    def _blocks(self) -> list[tuple[slice, Tensor | None]]:
+        """Some rows, and the flat positions of their gaps."""
+        m, n = self._x.shape
+        blocks = list(row_blocks(m, max(1, n // 4), self._x.device))
+        if self._gaps is None:
+            return [(rows, None) for rows in blocks]
+        row, column = self._gaps
+        return [
+            (rows, ((row - rows.start) * n + column)[(row >= rows.start) & (row < rows.stop)])
+            for rows in blocks
+        ]
 
 
 def _picked(factor: Tensor, rows: Tensor) -> Tensor:

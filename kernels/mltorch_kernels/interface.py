@@ -49,7 +49,7 @@ class Sweep(NamedTuple):
     energy: Tensor  # (), Σ w x², which sets the rounding error of chi²
     gram: Tensor  # (n, r, r), Σ_i w_ij z_i z_iᵀ; a broadcast view if all are alike
     descent: Tensor  # (n, r), Σ_i w_ij residual_ij z_i: minus half the gradient of chi²
-    rounding: float = 0.0  # what a shortcut has added to the error of chi²
+    rounding: float | Tensor = 0.0  # what a shortcut has added to the error of chi²
 
 
 class Rows(NamedTuple):

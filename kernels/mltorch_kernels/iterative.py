@@ -7,6 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from mltorch_kernels.host import steps_per_look
+
 Operator = Callable[[Tensor], Tensor]
 
 
@@ -24,9 +26,9 @@ def conjugate_gradients(
     solution, residual, direction = torch.zeros_like(rhs), rhs, precondition(rhs)
     size = dot(direction, residual)
     enough = fall * size
-    for _ in range(most_steps):
+    for step in range(most_steps):
         is_going = size > enough
-        if not is_going.any():
+        if step % steps_per_look(rhs.device) == 0 and not is_going.any():
             return solution, True
         bent = product(direction)
         curvature = dot(direction, bent)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mltorch_kernels.cells import Cells
+from mltorch_kernels.host import is_host
 from mltorch_kernels.interface import Basis, Rows, Sweep
 from mltorch_kernels.small import (
     REFINE_ABOVE,
@@ -48,7 +49,7 @@ def _solve_rows(w: Tensor, x: Tensor, basis: Basis, products: Tensor) -> Tensor:
     inverse = inverse_factor(gram)
     solved = solve(inverse, (w * basis.unshift(x)) @ basis.vectors)
     # Off the CPU, asking whether to refine would cost more than refining.
-    if w.device.type != "cpu" or amplification(gram, inverse).max() > REFINE_ABOVE:
+    if not is_host(w.device) or amplification(gram, inverse).max() > REFINE_ABOVE:
         for _ in range(REFINEMENTS):
             solved += solve(inverse, basis.residual(x, solved).mul_(w) @ basis.vectors)
     return solved

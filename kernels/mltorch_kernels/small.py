@@ -8,6 +8,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from mltorch_kernels.host import is_host
+
 # A Cholesky pivot below this many roundings of its diagonal entry is taken for zero.
 PIVOT_ROUNDINGS = 16
 # A solution that may have lost more than this factor of its accuracy is refined, so many times.
@@ -56,7 +58,7 @@ def inverse_factor(gram: Tensor) -> Tensor:
     it at zero and still solves a singular system.
     """
     floor = PIVOT_ROUNDINGS * torch.finfo(gram.dtype).eps * gram.diagonal(dim1=-2, dim2=-1)
-    if gram.device.type == "cpu":  # elsewhere, looking at the pivots would wait for the device
+    if is_host(gram.device):  # elsewhere, looking at the pivots would wait for the device
         factor, failed = torch.linalg.cholesky_ex(gram)
         if not failed.any() and (factor.diagonal(dim1=-2, dim2=-1).square() > floor).all():
             return _invert_triangle(factor)

@@ -67,4 +67,34 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="DIR", help="write scores, loadings and a summary here")
     add("--force", action="store_true", help="replace results already in DIR")
     add("--json", action="store_true", help="print the summary as JSON")
+
+    add = commands.add_parser(
+        "bench",
+        help="time the fits on every device and back end present",
+        description="Time simulated fits on every device and back end, and check that they agree.",
+        allow_abbrev=False,
+    ).add_argument
+    models, dtypes = (
+        ("sweep", "mlpca", "miles", "parafac", "tucker", "correlated"),
+        ("float64", "float32"),
+    )
+    add("--models", nargs="+", choices=models, default=models, help="default: all")
+    add(
+        "--sizes",
+        nargs="+",
+        type=float,
+        default=(1e4, 1e5, 1e6),
+        metavar="CELLS",
+        help="default: 1e4 1e5 1e6",
+    )
+    add("--dtypes", nargs="+", choices=dtypes, default=dtypes, help="of the data (default: both)")
+    add("--repeats", type=int, default=3, help="take the median of so many runs (default: 3)")
+    add(
+        "--out",
+        type=Path,
+        default=Path("mltorch-bench"),
+        metavar="DIR",
+        help="default: mltorch-bench",
+    )
+    add("--force", action="store_true", help="replace results already in DIR")
     return parser

@@ -11,7 +11,7 @@ import numpy as np
 
 import mltorch
 from mltorch._devices import resolve_device
-from mltorch._io.output import as_csv, write_files
+from mltorch._io.output import as_csv, check_folder, write_files
 from mltorch._io.table import Table, aligned, read_table
 from mltorch._tensors import as_tensor
 from mltorch.noise._survey import BadCells
@@ -21,7 +21,7 @@ _OUTPUTS = ("scores.csv", "loadings.csv", "row_offset.csv", "column_offset.csv",
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.out is not None:
-        _check_folder(arguments.out, arguments.force)
+        check_folder(arguments.out, _OUTPUTS, arguments.force)
     data = read_table(arguments.data, arguments.header, arguments.labels)
     device = resolve_device(arguments.device, data.values.size)
     try:
@@ -59,13 +59,6 @@ def run(arguments: argparse.Namespace) -> None:
             (arguments.out / stale).unlink(missing_ok=True)
         if not arguments.json:
             print(f"wrote      {', '.join(files)} in {arguments.out}")
-
-
-def _check_folder(folder: Path, force: bool) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"{folder} is a file. Give --out a folder.")
-    if not force and (taken := [name for name in _OUTPUTS if (folder / name).exists()]):
-        raise ValueError(f"{folder / taken[0]} exists. Choose another --out, or add --force.")
 
 
 def _read_sd(arguments: argparse.Namespace, data: Table) -> Any:

@@ -30,13 +30,21 @@ def _inert(label: str) -> str:
     return f"'{label}" if _FORMULA.match(label) else label
 
 
-def write_files(folder: Path, files: Mapping[str, str]) -> None:
+def check_folder(folder: Path, names: Sequence[str], force: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file. Give --out a folder.")
+    if not force and (taken := [name for name in names if (folder / name).exists()]):
+        raise ValueError(f"{folder / taken[0]} exists. Choose another --out, or add --force.")
+
+
+def write_files(folder: Path, files: Mapping[str, str | bytes]) -> None:
     """Write all the files under temporary names, and only then put them in place."""
     folder.mkdir(parents=True, exist_ok=True)
     drafts = {name: folder / f".{name}.{os.getpid()}.partial" for name in files}
     try:
         for name, draft in drafts.items():
-            draft.write_text(files[name], encoding="utf-8", newline="")
+            content = files[name]
+            draft.write_bytes(content.encode() if isinstance(content, str) else content)
         for name, draft in drafts.items():
             draft.replace(folder / name)
     finally:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from torch import Tensor
 
 from mltorch._solvers.anderson import Anderson
 from mltorch._solvers.driver import Status
 from mltorch._solvers.quadratic import MARGIN, reduced_blocks, starts_dense
 from mltorch._solvers.separable import Point, Separable
-from mltorch_kernels.small import apply, inverse_factor
+from mltorch_kernels.host import Number, read_ahead
+from mltorch_kernels.small import apply, inverse_factor, solve
 
 SETTLED = 0.02  # a sweep's promised gain, over chi²
 _WINDOW = 2
@@ -31,44 +34,56 @@ class Alternating:
         self.point = point
         self._problem, self._tol = problem, tol
         self._margin = max(MARGIN, problem.least_curvature / 10)
-        self._mixer = Anderson()
-        self._frozen: Tensor | None = None  # the blocks' inverse factors, once settled
-        self._promises: list[float] = []
-        self._plan()
-
-    def _plan(self) -> None:
-        """The next step, and the fall in chi² that it promises."""
-        inverse = inverse_factor(self.point.gram) if self._frozen is None else self._frozen
-        self._residual = apply(inverse, self.point.descent)
-        self._image = self.point.parameters + apply(inverse.mT, self._residual)
-        self._inverse = inverse
-        self._promises.append(float(self._residual.square().sum()))
+        self._accelerated: Iterator[tuple[Point, list[float]]] | None = None
+        self._inverse = inverse_factor(point.gram)
+        self._promises = [_promise(self._inverse, point)]
 
     def _accelerate(self) -> None:
-        if self._problem.least_curvature > _EVEN_ENOUGH:  # no cell is precise enough to matter
-            self._frozen = self._inverse
-            del self._promises[:-1]
-        else:
-            self._frozen = inverse_factor(reduced_blocks(self._problem, self.point))
-            self._promises.clear()
-            self._plan()
+        if self._problem.least_curvature <= _EVEN_ENOUGH:  # some cell is precise enough to matter
+            self._inverse = inverse_factor(reduced_blocks(self._problem, self.point))
+        self._promises = [_promise(self._inverse, self.point)]
+        sweeps = _mixed_sweeps(self._problem, self.point, self._inverse)
+        self._accelerated = read_ahead(sweeps, self._inverse.device)
+
+    def _sweep(self) -> tuple[Point, float]:
+        """Where it leads, and the fall in chi² that the one after it promises."""
+        problem, point = self._problem, self.point
+        if self._accelerated is not None:
+            trial, (chi2, resolution, promise) = next(self._accelerated)
+            return trial._replace(chi2=chi2, resolution=resolution), promise
+        image = point.parameters + solve(self._inverse, point.descent)
+        trial = problem.evaluate(problem.normalise(image, point))
+        self._inverse = inverse_factor(trial.gram)
+        return trial, _promise(self._inverse, trial)
 
     def step(self) -> Status:
-        problem, point, promises = self._problem, self.point, self._promises
-        if self._frozen is None and promises[-1] < SETTLED * point.chi2:
+        problem, point = self._problem, self.point
+        if self._accelerated is None and self._promises[-1] < SETTLED * point.chi2:
             self._accelerate()
-        if self._frozen is None:
-            trial = problem.evaluate(problem.normalise(self._image, point))
-        else:  # normalising would change the coordinates that the blocks and the mixer are in
-            trial = problem.evaluate(self._mixer.mix(self._image, self._residual))
+        trial, promise = self._sweep()
         if not trial.chi2 <= point.chi2 + point.resolution:
             return Status.HAND_OVER
-        self.point = trial
-        self._plan()
+        self.point, promises = trial, self._promises
+        promises.append(promise)
         crawling = len(promises) > _WINDOW and promises[-1] > _SLOWEST_FALL * promises[-1 - _WINDOW]
         if crawling or trial.chi2 <= trial.resolution:
             return Status.HAND_OVER
         if promises[-1] > self._margin * trial.negligible(self._tol):
             return Status.RUNNING
-        is_proved = self._frozen is not None and len(promises) > _WINDOW
+        is_proved = self._accelerated is not None and len(promises) > _WINDOW
         return Status.CONVERGED if is_proved and not starts_dense(problem) else Status.HAND_OVER
+
+
+def _promise(inverse: Tensor, point: Point) -> float:
+    return float(apply(inverse, point.descent).square().sum())
+
+
+def _mixed_sweeps(
+    problem: Separable, point: Point, inverse: Tensor
+) -> Iterator[tuple[Point, tuple[Number, ...]]]:
+    """Not normalised, since that would change the coordinates of the blocks and the mixer."""
+    mixer, residual = Anderson(), apply(inverse, point.descent)
+    while True:
+        point = problem.attempt(mixer.mix(point.parameters + apply(inverse.mT, residual), residual))
+        residual = apply(inverse, point.descent)
+        yield point, (point.chi2, point.resolution, residual.square().sum())

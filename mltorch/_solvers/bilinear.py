@@ -17,6 +17,7 @@ from mltorch._solvers.separable import (
     diagonal_blocks,
 )
 from mltorch_kernels.cells import Cells
+from mltorch_kernels.host import is_host, read
 from mltorch_kernels.interface import Backend, Basis, Rows
 from mltorch_kernels.reference import factored_blocks
 
@@ -62,10 +63,15 @@ class Layout(NamedTuple):
 
 def weighted_qr(vectors: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """``Q R = vectors`` with ``Qᵀ diag(weight) Q = I``. Q is zero where the weight is."""
-    used = weight > 0
-    root = weight[used, None].sqrt()
-    orthonormal, triangle = torch.linalg.qr(vectors[used] * root)
-    return torch.zeros_like(vectors).index_put_((used,), orthonormal / root), triangle
+    root = weight[:, None].sqrt()
+    if is_host(weight.device) and weight.all():
+        orthonormal, triangle = torch.linalg.qr(vectors * root)
+        return orthonormal / root, triangle
+    # Rows of zeros stay out of the reflections if they come last.
+    order = (weight == 0).byte().argsort(stable=True)
+    orthonormal, triangle = torch.linalg.qr((vectors * root).where(root > 0, 0)[order])
+    orthonormal = torch.empty_like(orthonormal).index_copy_(0, order, orthonormal)
+    return (orthonormal / root).where(root > 0, 0), triangle
 
 
 @dataclass(frozen=True)
@@ -80,6 +86,11 @@ class Bilinear:
     least_curvature: float = 0.0
 
     def evaluate(self, parameters: Tensor) -> Point:
+        point = self.attempt(parameters)
+        chi2, resolution = read((point.chi2, point.resolution))
+        return point._replace(chi2=chi2, resolution=resolution)
+
+    def attempt(self, parameters: Tensor) -> Point:
         sweep = self.backend.sweep(self.cells, self.layout.basis(parameters))
         chi2, resolution = chi2_and_resolution(sweep, self.n_observed)
         return Point(parameters, sweep.coefficients, chi2, resolution, sweep.descent, sweep.gram)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from mltorch.noise._precision import Precision
 from mltorch_kernels.cells import Cells
+from mltorch_kernels.host import Number, is_host
 from mltorch_kernels.interface import Basis, Rows, Sweep
 from mltorch_kernels.small import REFINEMENTS, inverse_factor, pack, solve, unpack
 
@@ -55,7 +56,7 @@ class CorrelatedRows:
 
     def row_equations(self, cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
         last, vectors = self._equations, basis.vectors
-        if last and last[0].shift is basis.shift and torch.equal(last[0].vectors, vectors):
+        if last and last[0].shift is basis.shift and _is_same(last[0].vectors, vectors):
             return last[1:]
         grams, sums, x = [], [], basis.unshift(self.x)
         for some in vectors.T.split(self.precision.batch_size):
@@ -79,12 +80,12 @@ class CorrelatedRows:
                 break
             slope = pull @ basis.vectors
             correction = solve(inverse, slope)
-            if not (correction * slope).sum() > eps * row_chi2.sum():
+            if is_host(cells.device) and not (correction * slope).sum() > eps * row_chi2.sum():
                 break
             solved = solved + correction
-        rounding = 0.0
+        rounding: Number = 0.0
         if not self.precision.has_root:
-            size = float((self._weights * residual).flatten() @ residual.flatten())
+            size = (self._weights * residual).flatten() @ residual.flatten()
             rounding = 16 * eps * size / math.sqrt(residual.numel())
         self._pull = solved, pull
         gram = pull.new_zeros(()).expand(len(basis.vectors), basis.n_free, basis.n_free)
@@ -139,7 +140,7 @@ class CorrelatedRows:
         vectors, (solved, inverse) = basis.vectors, rows
         assert inverse is not None
         weighed = self.apply(solved @ direction.mT)
-        if not inverse.any():  # the rows are all known
+        if is_host(cells.device) and not inverse.any():  # the rows are all known
             return weighed.mT @ solved
         rhs = weighed @ vectors
         if exact:
@@ -147,3 +148,8 @@ class CorrelatedRows:
         response = -torch.einsum("iab,...ib->...ia", inverse.mT @ inverse, rhs)
         product = (solved.T @ weighed.add_(self.apply(response @ vectors.T))).mT
         return product - (response.mT @ self._pull_at(basis, solved)).mT if exact else product
+
+
+def _is_same(first: Tensor, second: Tensor) -> bool:
+    """Off the host, looking would cost more than doing the work again."""
+    return first is second or (is_host(first.device) and torch.equal(first, second))

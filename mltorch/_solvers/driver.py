@@ -53,6 +53,7 @@ def random_normal(
 class Status(enum.Enum):
     RUNNING = enum.auto()
     HAND_OVER = enum.auto()  # the next solver should take it from here
+    AT_REST = enum.auto()  # it has stopped moving, which is not yet proof of anything
     CONVERGED = enum.auto()
     STALLED = enum.auto()  # not stationary, yet no step lowers chi²
     OUT_OF_STEPS = enum.auto()
@@ -128,7 +129,9 @@ def _descend(
     rival: Outcome[State] | None,
     show: Callable[[float], None],
 ) -> Outcome[State]:
-    if isinstance(start, Outcome) and start.status is Status.CONVERGED:
+    if isinstance(start, Outcome) and (
+        start.status is Status.CONVERGED or _has_joined(start, rival)
+    ):
         return start
     point, history = (
         (start.point, start.history) if isinstance(start, Outcome) else (start, [start.chi2])
@@ -145,6 +148,13 @@ def _descend(
         if status is not Status.HAND_OVER:
             break
     return Outcome(point, status, history)
+
+
+def _has_joined(start: Outcome[State], rival: Outcome[State] | None) -> bool:
+    """Whether it rests at the chi² of a minimum that is already proved."""
+    if start.status is not Status.AT_REST or rival is None or rival.status is not Status.CONVERGED:
+        return False
+    return rival.point.chi2 <= start.point.chi2 <= rival.point.chi2 * (1 + AGREEMENT / 10)
 
 
 def _is_outrun(history: list[float], rival: Outcome[State] | None) -> bool:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -11,6 +13,7 @@ from torch import Tensor
 
 from mltorch._solvers.constraints.active_set import minimise_nonnegative
 from mltorch._solvers.separable import Curved, Point, diagonal_blocks
+from mltorch_kernels.host import read_ahead
 from mltorch_kernels.small import apply, inverse_factor, solve
 
 # A flat valley shows in the gradient only faintly, so before an iterative solve may say that
@@ -153,29 +156,44 @@ class Quadratic:
 
     def _conjugate_gradients(self, penalty: Tensor, exact: bool) -> Step | Downhill:
         preconditioner = inverse_factor(self._identity + penalty)
-        solution, residual = torch.zeros_like(self._descent), self._descent
-        direction = solve(preconditioner, residual)
-        size, gain = _dot(direction, residual), 0.0
+        size, gain = float(apply(preconditioner, self._descent).square().sum()), 0.0
         # Solve more closely as the optimum nears, or Newton's quick finish is lost.
         enough = size * min(0.1, (size / self._point.chi2) ** 0.2)
-        for _ in range(int(min(self._problem.hessian_cost, _MOST_PRODUCTS))):
+        solution, most = (
+            torch.zeros_like(self._descent),
+            int(min(self._problem.hessian_cost, _MOST_PRODUCTS)),
+        )
+        steps = read_ahead(
+            islice(self._iterates(penalty, preconditioner, exact), most), penalty.device
+        )
+        for _ in range(most):
             if size <= (enough if gain > self._negligible else MARGIN * self._negligible):
                 return self._step(solution, penalty, True)
-            bent = self._problem.curvature(self._point, self._unwhiten(direction), exact)
-            bent = self._whiten(bent)
-            product = bent + apply(penalty, direction)
-            curvature = _dot(direction, product)
+            (solution, direction, bent), (curvature, next_size) = next(steps)
             if not curvature > 0:
                 return self._downhill(
                     direction, -_dot(direction, bent) / _dot(direction, direction)
                 )
-            length = size / curvature
-            solution, residual = solution + length * direction, residual - length * product
-            gain += length * size
-            steepest = solve(preconditioner, residual)
-            size, previous = _dot(steepest, residual), size
-            direction = steepest + size / previous * direction
+            gain, size = gain + size * size / curvature, next_size
         return self._step(solution, penalty, False)
+
+    def _iterates(
+        self, penalty: Tensor, preconditioner: Tensor, exact: bool
+    ) -> Iterator[tuple[tuple[Tensor, ...], tuple[Tensor, ...]]]:
+        solution, residual = torch.zeros_like(self._descent), self._descent
+        direction = solve(preconditioner, residual)
+        size = (direction * residual).sum()
+        while True:
+            bent = self._problem.curvature(self._point, self._unwhiten(direction), exact)
+            bent = self._whiten(bent)
+            product = bent + apply(penalty, direction)
+            curvature = (direction * product).sum()
+            length = (size / curvature).nan_to_num(0, 0, 0)  # a step too many must stay finite
+            solution, residual = solution + length * direction, residual - length * product
+            steepest = solve(preconditioner, residual)
+            size, previous = (steepest * residual).sum(), size
+            yield (solution, direction, bent), (curvature, size)
+            direction = steepest + (size / previous).nan_to_num(0, 0, 0) * direction
 
 
 def _dot(first: Tensor, second: Tensor) -> float:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from mltorch_kernels.host import is_host
 from mltorch_kernels.interface import Sweep
 
 LARGEST_HESSIAN = 2048
@@ -98,12 +99,19 @@ class Separable(Curved, Protocol):
 
     def evaluate(self, parameters: Tensor) -> Point: ...
 
+    def attempt(self, parameters: Tensor) -> Point:
+        """`evaluate`, with chi² and its resolution not yet read from the device."""
+
     def normalise(self, parameters: Tensor, near: Point) -> Tensor:
         """Parameters of the same model whose equations are well conditioned."""
 
 
-def chi2_and_resolution(sweep: Sweep, n_observed: int) -> tuple[float, float]:
-    chi2, energy = float(sweep.row_chi2.sum()), float(sweep.energy)
+def chi2_and_resolution(sweep: Sweep, n_observed: int) -> tuple[Any, Any]:
+    """Numbers on the host. Elsewhere they are tensors, still to be read."""
+    chi2: Any = sweep.row_chi2.sum()
+    energy: Any = sweep.energy
+    if is_host(chi2.device):
+        chi2, energy = float(chi2), float(energy)
     eps = torch.finfo(sweep.row_chi2.dtype).eps
     return chi2, resolution(chi2, energy, n_observed, eps) + sweep.rounding
 

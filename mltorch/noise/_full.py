@@ -23,7 +23,7 @@ class Full(Noise):
     ----------
     covariance, precision : (N, N), where X has N cells
         One of the two; the precision is the inverse of the covariance. It may be dense, a sparse
-        tensor or a SciPy sparse matrix. A sparse one stays sparse, and is factored on the CPU.
+        tensor or a SciPy sparse matrix. A sparse one stays sparse.
     order : "C" or "F"
         How the cells are strung out. "C" is that of ``X.flatten()``, row after row. "F" is column
         after column, the vec of MATLAB and of Andrews (1997).

@@ -97,8 +97,9 @@ class SeparablePrecision(Precision):
         if len(self.coupled) <= 1:
             return self._solve_by_fibre(pull)
         if (inverse := self._gap_inverse) is not None:
-            gaps = ~self.observed
-            return torch.zeros_like(pull).masked_scatter_(gaps, pull[:, gaps] @ inverse.T @ inverse)
+            flat = pull.flatten(1)
+            solved = flat[:, self._gaps] @ inverse.T @ inverse
+            return torch.zeros_like(flat).index_copy_(1, self._gaps, solved).view(pull.shape)
         fall = torch.finfo(self.dtype).eps ** 1.25  # chi² errs only by this much
         filled, is_solved = conjugate_gradients(
             self._among_gaps, self._solve_by_fibre, pull, fall, _MOST_STEPS
@@ -115,6 +116,10 @@ class SeparablePrecision(Precision):
         return [
             root**-2 if root.ndim == 1 else torch.cholesky_inverse(root) for root in self._roots
         ]
+
+    @cached_property
+    def _gaps(self) -> Tensor:
+        return (~self.observed).flatten().nonzero()[:, 0]
 
     @cached_property
     def _gap_inverse(self) -> Tensor | None:

@@ -1,4 +1,4 @@
-"""Sparse covariance and precision matrices. SciPy factors them, on the host."""
+"""Sparse covariance and precision matrices. SciPy checks and factors them, on the host."""
 
 from __future__ import annotations
 
@@ -12,8 +12,11 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from mltorch._warnings import warn
 from mltorch.noise._definite import is_singular, refuse
 from mltorch.noise._precision import Precision
+from mltorch.noise._sparse_device import DeviceProduct
+from mltorch_kernels.host import is_host
 
 Array = np.ndarray[Any, Any]
 Solve = Callable[[Array], Array]
@@ -125,11 +128,23 @@ class SparsePrecision(Precision):
                 across, solve = matrix[gaps][:, self._seen], _solver(matrix[gaps][:, gaps])
                 self._product = lambda rhs: own @ rhs - across.T @ solve(across @ rhs)
         super().__init__(observed, coupled, variance)
+        self._on_device = None
+        if not is_host(self.device):
+            self._on_device = DeviceProduct(matrix, is_precision, observed.permute(order).flatten())
 
     def apply(self, residual: Tensor) -> Tensor:
         axes = [0, *(mode + 1 for mode in self._order)]  # reversing or keeping is its own inverse
         arranged = residual.permute(axes)
-        cells = arranged.reshape(len(residual), -1).cpu().double().numpy()
+        flat = arranged.reshape(len(residual), -1)
+        if self._on_device is not None:
+            if (found := self._on_device(flat)) is not None:
+                return found.reshape(arranged.shape).permute(axes)
+            self._on_device = None
+            warn(
+                "The sparse matrix is too ill-conditioned to be solved by iteration on the device, "
+                "so each product goes through the CPU. A ridge= would avoid that."
+            )
+        cells = flat.cpu().double().numpy()
         if self.is_complete:
             pull = self._product(cells.T).T
         else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -115,8 +116,9 @@ def search(
     problem, starts = _prepare(core, layout, backend, options)
     ratio = cells.value_unit / cells.sd_unit
     points: Iterator[Point | Outcome[Point]] = _in_turn(problem, starts, init)
-    if options.n_starts > 1 and members_per_batch(*cells.shape, layout, cells.device):
-        points = _as_batch(problem, starts, init, options)
+    if options.n_starts > 2 and members_per_batch(*cells.shape, layout, cells.device):
+        # The first goes alone, so that more starts can never end worse than one.
+        points = chain([next(points)], _as_batch(problem, options))
     outcome = minimise(
         points,
         [partial(stage, problem, options.tol) for stage in (Alternating, VariableProjection)],
@@ -147,23 +149,19 @@ def _in_turn(problem: Bilinear, starts: Starts, init: str | Guess) -> Iterator[P
         yield problem.evaluate(problem.normalise(starts.random()))
 
 
-def _as_batch(
-    problem: Bilinear, starts: Starts, init: str | Guess, options: Options
-) -> Iterator[Outcome[Point]]:
-    """Each start, taken as far as the batched solver can."""
+def _as_batch(problem: Bilinear, options: Options) -> Iterator[Outcome[Point]]:
+    """Each start after the first, taken as far as the batched solver can."""
     cells, layout = problem.cells, problem.layout
     used = problem.column_weight > 0
     w, x = (each[:, used] for each in cells.load(slice(None)))
     w, x = (each[w.any(1)] for each in (w, x))
     step, generator = members_per_batch(*cells.shape, layout, cells.device), options.generator()
-    for first in range(0, options.n_starts, step):
+    for first in range(1, options.n_starts, step):
         count = min(step, options.n_starts - first)
         is_random = torch.ones(count, dtype=torch.bool, device=cells.device)
         batch, parameters = started(
             w.expand(count, -1, -1), x.expand(count, -1, -1), layout, is_random, generator
         )
-        if first == 0 and init != "random":
-            parameters[0] = next(_in_turn(problem, starts, init)).parameters[used]
         ends = descend(batch, parameters, options.tol, options.max_iter)
         whole = w.new_zeros(count, len(used), layout.per_column)
         whole[:, used] = ends.parameters

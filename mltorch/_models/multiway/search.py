@@ -11,12 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mltorch._models.multiway.alignment import reordered, rescaled
 from mltorch._models.multiway.arrangement import Arrangement
 from mltorch._models.multiway.model import Model
+from mltorch._models.multiway.preparation import prepared_starts, within_constraints
 from mltorch._models.multiway.starts import (
     allows_trilinear,
-    random_start,
     svd_start,
     trilinear_start,
 )
@@ -30,7 +29,6 @@ from mltorch.noise._survey import Observations
 
 _BRIEF = 200
 _NEARLY_EXACT = 1e10  # chi², in units of its own rounding error
-_ROUGH = Options(n_starts=1, seed=0, tol=1e-5, max_iter=100, progress=False)
 
 
 class Found(NamedTuple):
@@ -126,20 +124,13 @@ def _search(
     elif init in ("svd", "auto"):
         first = svd_start(problem, sample)
     del sample
-
-    def made() -> Iterator[State]:
-        generator = options.generator()
-        if first is not None:
-            yield _prepared(problem, first)
-        while True:
-            yield _prepared(problem, random_start(problem, generator))
-
     given = [init] if isinstance(init, Model) else []
-    if observations.precision is None:
-        starts = (_within_constraints(problem, arrangement.pieces(model)) for model in given)
-        return _minimise(arrangement, problem, chain(starts, made()), options, observations)
-    rough = (_roughly_fitted(problem, start) for start in made())  # as if without correlation
-    models = (arrangement.model([each.coefficients, *each.parts]) for each in rough)
+    is_rough = observations.precision is not None  # the start then ignores the correlation
+    made = prepared_starts(problem, first, options.n_starts - len(given), options, is_rough)
+    if not is_rough:
+        starts = (within_constraints(problem, arrangement.pieces(model)) for model in given)
+        return _minimise(arrangement, problem, chain(starts, made), options, observations)
+    models = (arrangement.model([each.point.coefficients, *each.point.parts]) for each in made)
     return search_from(observations, ranks, constraints, chain(given, models), options)
 
 
@@ -154,14 +145,14 @@ def search_from(
     """With one of `models` for each start."""
     arrangement = Arrangement(observations, ranks, constraints)
     problem = arrangement.problem(arrangement.sample(), options.tol)
-    starts = (_within_constraints(problem, arrangement.pieces(model)) for model in models)
+    starts = (within_constraints(problem, arrangement.pieces(model)) for model in models)
     return _minimise(arrangement, problem, starts, options, observations)
 
 
 def _minimise(
     arrangement: Arrangement,
     problem: Multilinear,
-    starts: Iterator[State],
+    starts: Iterator[State | Outcome[State]],
     options: Options,
     observations: Observations,
 ) -> Found:
@@ -172,25 +163,3 @@ def _minimise(
     is_exact = best.chi2 <= _NEARLY_EXACT * best.resolution and problem.fits_exactly(best)
     model = arrangement.model([best.coefficients, *best.parts])
     return Found(model, outcome, is_exact, observations.to_chi2)
-
-
-def _roughly_fitted(problem: Multilinear, start: State) -> State:
-    return minimise(iter([start]), [partial(BlockDescent, problem, _ROUGH.tol)], _ROUGH, 1.0).point
-
-
-def _prepared(problem: Multilinear, parts: list[Tensor]) -> State:
-    """Constraints that tell components apart are met best from a rough fit without them."""
-    constraints = [problem.rows, *problem.constraints]
-    if any(each.unimodal or each.keeps_sum or each.known is not None for each in constraints):
-        rows, *others = (each.relaxed() for each in constraints)
-        relaxed = replace(problem, rows=rows, constraints=others)
-        rough = _roughly_fitted(relaxed, _prepared(relaxed, parts))
-        return _within_constraints(problem, reordered(problem, [rough.coefficients, *rough.parts]))
-    if not any(each.nonnegative for each in constraints):
-        return problem.evaluate(parts)
-    free_rows = problem.backend.sweep(problem.cells, problem.basis(parts)).coefficients
-    return _within_constraints(problem, [free_rows, *parts])
-
-
-def _within_constraints(problem: Multilinear, pieces: list[Tensor]) -> State:
-    return problem.evaluate(problem.feasible(rescaled(problem, pieces)[1:]))

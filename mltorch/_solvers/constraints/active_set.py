@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from mltorch_kernels.host import steps_per_look
 from mltorch_kernels.small import apply, inverse_factor, solve
 
 
@@ -42,7 +43,7 @@ def minimise_nonnegative(
     size = gram.diagonal(dim1=1, dim2=2).sqrt().clamp(min=torch.finfo(values.dtype).tiny)
     free = movable & (values > 0)
     free = free | (movable & (_pull(descent, free, group) > noise))
-    for _ in range(10 + 5 * values.shape[1]):
+    for step in range(1, 11 + 5 * values.shape[1]):
         move = solve(face_inverse(gram, free, group), descent)
         room = torch.where(move < 0, values / -move, math.inf)
         length = room.amin(1, keepdim=True).clamp_(max=1)
@@ -57,6 +58,8 @@ def minimise_nonnegative(
         excess = (_pull(descent, free, group) - noise) / size
         hardest, entry = excess.masked_fill_(free | ~movable | was_blocked, 0).max(1, keepdim=True)
         free = free | torch.zeros_like(free).scatter_(1, entry, hardest > 0)
+        if step % steps_per_look(values.device):  # a row that is finished stays where it is
+            continue
         unfinished = (was_blocked | (hardest > 0))[:, 0].nonzero()[:, 0]
         if not len(unfinished):
             break

@@ -188,13 +188,17 @@ class Constraint:
             weight, column = gram[:, a, a], values[:, a]
             better = self._peaked(a, weight, weight * column + descent[:, a])
             move = better - column
-            if move @ (2 * descent[:, a] - weight * move) > 0:  # rounding may misplace the peak
-                descent = descent - gram[:, :, a] * move[:, None]
-                values[:, a] = better
+            pays = move @ (2 * descent[:, a] - weight * move) > 0  # rounding may misplace the peak
+            descent = descent - gram[:, :, a] * move.where(pays, 0)[:, None]
+            values[:, a] = better.where(pays, column)
         return values
 
     def _peaked(self, column: int, weight: Tensor, weighted: Tensor) -> Tensor:
         known = None if self.known is None else self.known[:, column]
-        if known is not None and not known.isnan().any():
+        if known is not None and self._fixed_columns[column]:
             return known
         return unimodal_regression(weight, weighted, known)
+
+    @cached_property
+    def _fixed_columns(self) -> list[bool]:
+        return [] if self.known is None else (~self.known.isnan().any(0)).tolist()

@@ -1,4 +1,7 @@
-"""Weighted unimodal regression, in linear time, from the isotonic fits of every prefix."""
+"""Weighted unimodal regression, from the isotonic fits of every prefix.
+
+The host pools adjacent violators, in linear time. Other devices try all last pools at once.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,10 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from mltorch_kernels.cells import row_blocks
+from mltorch_kernels.host import is_host
 
 # An entry, or a pool of tied ones: Σ w, Σ w y, and its known value or NaN.
 _Entry = tuple[float, float, float]
@@ -19,6 +26,10 @@ def unimodal_regression(weight: Tensor, weighted: Tensor, known: Tensor | None) 
     """
     known = torch.full_like(weight, math.nan) if known is None else known
     counts = (weight > 0) | ~known.isnan()
+    if not is_host(weight.device):
+        return _in_parallel(
+            torch.stack((weight.where(counts, 0), weighted.where(counts, 0), known)), counts
+        )
     entries = [tuple(each) for each in torch.stack((weight, weighted, known), 1)[counts].tolist()]
     if not entries:
         return torch.zeros_like(weight)
@@ -50,6 +61,50 @@ def _rising(entries: list[_Entry]) -> tuple[list[float], list[float]]:
     for last, pool in pairwise(pools):
         values += [max(pool[3], 0.0)] * (pool[4] - last[4])
     return gains, values
+
+
+def _in_parallel(entries: Tensor, counts: Tensor) -> Tensor:
+    """`entries` is (3, k)."""
+    (before, rising), (after, falling) = _prefixes(entries), _prefixes(entries.flip(1))
+    index = torch.arange(len(counts), device=counts.device)
+    is_left = index < (before + after.flip(0)).argmax()
+
+    def fitted(levels: Tensor, inside: Tensor) -> Tensor:
+        """An entry ends at the lowest level of any last pool from there on."""
+        return levels.where(inside, math.inf).flip(0).cummin(0).values.flip(0).clamp(min=0)
+
+    values = fitted(rising, is_left).where(is_left, fitted(falling, ~is_left.flip(0)).flip(0))
+    return values[index.where(counts, counts.byte().argmax()).cummax(0).values]
+
+
+def _prefixes(entries: Tensor) -> tuple[Tensor, Tensor]:
+    """`_rising`'s gains, and the level of each prefix's last pool: its highest suffix mean."""
+    known, size = entries[2], entries.shape[1]
+    index = torch.arange(size, device=known.device)
+    last_known = index.where(~known.isnan(), -1).cummax(0).values
+    pin = known[last_known].where(last_known >= 0, -math.inf)
+    earlier_known = pad(last_known, (1, 0), value=-1)[last_known.clamp(min=0)]
+    pools = []
+    for ends in row_blocks(size, 2 * size, known.device):
+        inside, level = index <= index[ends, None], pin[ends, None]
+        weight, weighted = (entries[:2, None] * inside).flip(2).cumsum(2).flip(2)
+        is_free = (index > last_known[ends, None]) & (weight > 0)
+        mean, start = (weighted / weight).where(is_free, -math.inf).max(1, keepdim=True)
+        # A pool that holds a known value has that level, and reaches back over whatever is higher.
+        may_start = (index > earlier_known[ends, None]) & (index <= last_known[ends, None])
+        pinned = (weighted - weight * level).where(may_start, -math.inf).argmax(1, keepdim=True)
+        start, level = start.where(mean > level, pinned), mean.maximum(level)
+        height = level.clamp(min=0)
+        gain = height * (2 * weighted.gather(1, start) - weight.gather(1, start) * height)
+        pools.append((start, level, gain))
+    starts, levels, gains = (torch.cat(each)[:, 0] for each in zip(*pools, strict=True))
+    gains, links = (
+        pad(gains.where(pin >= pin.cummax(0).values, -math.inf), (1, 0)),
+        pad(starts, (1, 0)),
+    )
+    for _ in range(size.bit_length()):  # each turn doubles the number of pools summed
+        gains, links = gains + gains[links], links[links]
+    return gains.where(~(gains == -math.inf).cummax(0).values, -math.inf), levels
 
 
 def has_one_peak(values: Tensor) -> bool:

@@ -16,9 +16,10 @@ from mltorch._solvers.multilinear.network import Network, Parts
 from mltorch._solvers.multilinear.scales import Scales
 from mltorch._solvers.separable import chi2_and_resolution
 from mltorch_kernels.cells import Cells
+from mltorch_kernels.host import read
 from mltorch_kernels.interface import Basis, Passes, Sweep
 
-_LARGEST_DIRECT_CORE = 400
+LARGEST_DIRECT_CORE = 400
 _EXACT = 0.01
 
 
@@ -89,6 +90,12 @@ class Multilinear:
 
     def evaluate(self, parts: Parts, near: State | None = None) -> State:
         """At feasible `parts`, once normalised."""
+        state = self.attempt(parts, near)
+        state.chi2, state.resolution = read((state.chi2, state.resolution))
+        return state
+
+    def attempt(self, parts: Parts, near: State | None = None) -> State:
+        """`evaluate`, with chi² and its resolution not yet read from the device."""
         parts = self.scales.normalise(parts)
         basis, given = self.basis(parts), None
         if self.rows.is_fixed:
@@ -156,7 +163,7 @@ class Multilinear:
         network, values, constraint = self.network, parts[part], self.constraints[part]
         if not network.is_core(part):
             return constraint.minimise(values, blocks, slope)
-        if values.numel() <= _LARGEST_DIRECT_CORE:
+        if values.numel() <= LARGEST_DIRECT_CORE:
             return constraint.minimise_jointly(
                 values, network.cross(parts, part, part, gram), slope
             )

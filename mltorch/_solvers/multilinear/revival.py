@@ -14,17 +14,22 @@ def revive(problem: Multilinear, state: State, least_gain: float) -> State | Non
     """A better state, if an idle component can help by starting again at the largest residual."""
     if state.chi2 <= state.resolution:
         return None
-    idle = _idle(problem, state)
-    if not idle:
+    if not has_idle(problem, state):
         return None
+    used = enumerate(_used(problem, state))
+    idle = {mode: int((~each).int().argmax()) for mode, each in used if not each.all()}
     parts = _restarted(problem, state, idle, _worst_cell(problem, state))
     trial = problem.evaluate(problem.feasible(parts), state)
     trial = problem.evaluate(problem.relax(trial).parts, trial)
     return trial if trial.chi2 < state.chi2 - least_gain else None
 
 
-def _idle(problem: Multilinear, state: State) -> dict[int, int]:
-    """The first idle component of each mode that has one. The rows are mode 0."""
+def has_idle(problem: Multilinear, state: State) -> Tensor:
+    return ~torch.cat(_used(problem, state)).all()
+
+
+def _used(problem: Multilinear, state: State) -> list[Tensor]:
+    """Which components of each mode are in use. The rows are mode 0."""
     used = [state.coefficients.any(0)]
     if not problem.network.has_core:
         used = [torch.stack([used[0], *(factor.any(0) for factor in state.parts)]).all(0)]
@@ -32,7 +37,7 @@ def _idle(problem: Multilinear, state: State) -> dict[int, int]:
         core = problem.network.core(state.parts)
         for mode, factor in enumerate(state.parts[:-1]):
             used.append(factor.any(0) & core.movedim(mode, 0).flatten(1).any(1))
-    return {mode: int((~each).int().argmax()) for mode, each in enumerate(used) if not each.all()}
+    return used
 
 
 def _worst_cell(problem: Multilinear, state: State) -> tuple[Tensor, ...]:

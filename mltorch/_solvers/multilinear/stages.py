@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -10,9 +13,10 @@ from mltorch._solvers.driver import Status
 from mltorch._solvers.multilinear.coupled import Coupled
 from mltorch._solvers.multilinear.coupled_order import CoupledSecondOrder
 from mltorch._solvers.multilinear.problem import Multilinear, State
-from mltorch._solvers.multilinear.revival import revive
+from mltorch._solvers.multilinear.revival import has_idle, revive
 from mltorch._solvers.multilinear.second_order import SecondOrder
 from mltorch._solvers.variable_projection import VariableProjection
+from mltorch_kernels.host import Number, read_ahead
 from mltorch_kernels.small import apply, inverse_factor
 
 _WINDOW = 12
@@ -20,6 +24,12 @@ _SLOWEST_FALL = 0.2  # of the gain, from one window to the next
 _BRISK = 0.02  # a window's gain over chi², above which no fall is asked for
 _SETTLED = 0.02  # a sweep's gain over chi², below which cheap second-order steps are quicker
 _NEAR = 1e-3  # a sweep's gain over chi², below which Newton steps beat exploring ones
+
+
+class _Leap(NamedTuple):
+    state: State
+    plain: list[Tensor] | None  # the parts after the sweep alone, if it leapt beyond them
+    image: Tensor  # those, normalised and flat
 
 
 class BlockDescent:
@@ -34,6 +44,7 @@ class BlockDescent:
         self._problem, self._tol = problem, tol
         self._history, self._revivals = [point.chi2], 2 * sum(problem.network.ranks)
         self._last_image: Tensor | None = None
+        self._leaps: Iterator[tuple[_Leap, list[float]]] | None = None
         self._forget()
 
     def _forget(self) -> None:
@@ -44,11 +55,12 @@ class BlockDescent:
         point, negligible = self.point, self.point.negligible(self._tol)
         if not point.chi2 > point.resolution:
             return Status.HAND_OVER
-        trial = self._sweep()
+        trial, may_be_idle = self._sweep()
         if not trial.chi2 <= point.chi2:
             return Status.HAND_OVER
-        if self._revivals and (revived := revive(self._problem, trial, negligible)):
+        if may_be_idle and self._revivals and (revived := revive(self._problem, trial, negligible)):
             trial, self._revivals, self._last_image = revived, self._revivals - 1, None
+            self._leaps = None
             self._forget()
         self.point = trial
         self._history.append(trial.chi2)
@@ -56,26 +68,43 @@ class BlockDescent:
         is_done = point.chi2 - trial.chi2 <= enough
         return Status.HAND_OVER if is_done or self._is_crawling() else Status.RUNNING
 
-    def _sweep(self) -> State:
+    def _sweep(self) -> tuple[State, bool]:
         problem, point = self._problem, self.point
-        parts, stiffness = problem.relax(point)
-        if self._metric is None:
-            self._metric = _flat(stiffness).clamp(min=0).sqrt()
-        image, last = _flat(problem.scales.normalise(parts)), self._last_image
-        mixed = self._mixer.mix(image, (image - _flat(point.parts)) * self._metric)
-        self._last_image = image
-        if last is not None:
-            momentum = image - last
-            is_onward = bool(((mixed - image) * self._metric) @ (momentum * self._metric) > 0)
-            leap = (mixed if is_onward else image + momentum).split([a.numel() for a in parts])
-            leap_parts = [new.view(old.shape) for new, old in zip(leap, parts, strict=True)]
-            trial = problem.evaluate(problem.feasible(leap_parts), point)
-            if trial.chi2 < point.chi2:
-                return trial
-            del trial
-            if is_onward:
-                self._forget()
-        return problem.evaluate(parts, point)
+        if self._leaps is None:
+            self._leaps = read_ahead(self._leaping(point, self._last_image), problem.cells.device)
+        (trial, plain, self._last_image), numbers = next(self._leaps)
+        trial.chi2, trial.resolution, is_onward, is_idle = numbers
+        if plain is None or trial.chi2 < point.chi2:
+            return trial, bool(is_idle)
+        self._leaps, trial.columns = None, None
+        if is_onward:
+            self._forget()
+        return problem.evaluate(plain, point), True
+
+    def _leaping(
+        self, point: State, last: Tensor | None
+    ) -> Iterator[tuple[_Leap, tuple[Number, ...]]]:
+        """Sweeps that take each leap for a success."""
+        problem = self._problem
+        while True:
+            parts, stiffness = problem.relax(point)
+            if self._metric is None:
+                self._metric = _flat(stiffness).clamp(min=0).sqrt()
+            image = _flat(problem.scales.normalise(parts))
+            mixed = self._mixer.mix(image, (image - _flat(point.parts)) * self._metric)
+            is_onward: Number = 0.0
+            target = parts
+            if last is not None:
+                momentum = image - last
+                is_onward = ((mixed - image) * self._metric) @ (momentum * self._metric) > 0
+                leap = mixed.where(is_onward, image + momentum).split([a.numel() for a in parts])
+                target = problem.feasible(
+                    [new.view(old.shape) for new, old in zip(leap, parts, strict=True)]
+                )
+            point = problem.attempt(target, point)
+            numbers = point.chi2, point.resolution, is_onward, has_idle(problem, point)
+            yield _Leap(point, None if last is None else parts, image), numbers
+            last = image
 
     def _is_crawling(self) -> bool:
         if len(self._history) <= 2 * _WINDOW:

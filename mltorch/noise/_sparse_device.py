@@ -1,0 +1,54 @@
+"""A sparse matrix's precision on a device that has no sparse factorisation."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mltorch._tensors import working_dtype
+from mltorch_kernels.iterative import conjugate_gradients
+
+_MOST_STEPS = 1000
+
+
+class DeviceProduct:
+    """A covariance is solved among the observed cells, and a precision among the gaps."""
+
+    def __init__(self, matrix: Any, is_precision: bool, seen: Tensor) -> None:
+        entries, dtype = matrix.tocoo(), working_dtype(seen.device)
+        self._matrix = torch.sparse_coo_tensor(
+            np.stack((entries.row, entries.col)),
+            entries.data,
+            matrix.shape,
+            dtype=dtype,
+            device=seen.device,
+            check_invariants=False,
+        ).coalesce()
+        self._diagonal = torch.from_numpy(matrix.diagonal()).to(seen.device, dtype)
+        self._seen, self._is_precision, self._is_complete = seen, is_precision, bool(seen.all())
+
+    def __call__(self, residual: Tensor) -> Tensor | None:
+        """Of a batch of flat residuals. None if the iteration does not get there."""
+        if not self._is_precision:
+            return self._solve(residual, self._seen)
+        pull = self._times(residual * self._seen)
+        if self._is_complete:
+            return pull
+        filling = self._solve(pull, ~self._seen)
+        return None if filling is None else (pull - self._times(filling)) * self._seen
+
+    def _times(self, batch: Tensor) -> Tensor:
+        return torch.sparse.mm(self._matrix, batch.T).T
+
+    def _solve(self, rhs: Tensor, among: Tensor) -> Tensor | None:
+        solution, is_solved = conjugate_gradients(
+            lambda each: self._times(each) * among,
+            lambda each: each / self._diagonal,
+            rhs * among,
+            torch.finfo(rhs.dtype).eps ** 1.75,
+            _MOST_STEPS,
+        )
+        return solution if is_solved else None
