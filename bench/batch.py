@@ -1,11 +1,12 @@
-"""500 MLPCA problems of 30 x 20 at rank 3, as one batch and in a loop."""
+"""500 MLPCA problems of 30 x 20 at rank 3, and many starts, as one batch and in a loop."""
 
 from functools import partial
 
 import numpy as np
 
 from bench.measure import SD_LAWS, medians, once, verdict
-from mltorch.numpy import mlpca
+from mltorch.numpy import mlpca, parafac, tucker
+from tests.multiway import trilinear
 
 
 def main() -> None:
@@ -28,4 +29,22 @@ def main() -> None:
         )
         verdict(
             "speed-up", looped / seconds, "at least", 10, fits.converged.all() and higher <= lower
+        )
+    starts()
+
+
+def starts() -> None:
+    X, sd, _ = trilinear(np.random.default_rng(0), (20, 15, 10), 3)
+    fits = {
+        "MLPCA": partial(mlpca, X[..., 0], 3, sd=sd[..., 0]),
+        "PARAFAC": partial(parafac, X, 3, sd=sd),
+        "Tucker3": partial(tucker, X, 3, sd=sd),
+    }
+    for name, fit in fits.items():
+        fit()
+        seconds, best = once(partial(fit, init="random", n_starts=30))
+        runs = [once(partial(fit, init="random", seed=seed)) for seed in range(30)]
+        looped, least = sum(each for each, _ in runs), min(each.chi2 for _, each in runs)
+        print(
+            f"30 starts of {name}: {seconds:.2f} s, loop {looped:.2f} s; chi2 {best.chi2:.6f}, {least:.6f}"
         )

@@ -1,5 +1,6 @@
 import math
 import os
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,29 @@ def pytest_addoption(parser):
         default="cuda" if torch.cuda.is_available() else "cpu",
         help="where arrays are fitted; mock takes a GPU's branches on the CPU",
     )
+    parser.addoption("--thorough", action="store_true", help="run every case of each grid")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Of a slow grid, run a fixed sample in which each value of each parameter occurs."""
+    if config.getoption("--thorough"):
+        return
+    covered, left_out = set(), set()
+    for item in sorted(items, key=lambda item: zlib.crc32(item.nodeid.encode())):
+        if item.get_closest_marker("grid"):
+            values = {
+                (item.originalname, name, _named(value))
+                for name, value in item.callspec.params.items()
+            }
+            if values <= covered:
+                left_out.add(item)
+            covered |= values
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
+
+
+def _named(value):
+    return id(value) if callable(value) else repr(value)
 
 
 @pytest.fixture(autouse=True)

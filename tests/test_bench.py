@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from mltorch._bench.cases import CASES
+from mltorch._bench import cases
 from mltorch._cli import main
 from mltorch_kernels.cpu import backend
 
@@ -14,14 +14,15 @@ SMALL = ["bench", "--sizes", "1000", "--repeats", "1", "--dtypes", "float32"]
 
 def test_it_runs_each_model_on_each_back_end_and_writes_three_files(tmp_path, capsys, monkeypatch):
     monkeypatch.setenv("MLTORCH_KERNELS", "torch")
+    monkeypatch.setattr(cases, "RANK", 2)
     assert main([*SMALL, "--out", str(tmp_path)]) == 0
     assert os.environ["MLTORCH_KERNELS"] == "torch"
     record = json.loads((tmp_path / "bench.json").read_text())
     rows = [row for row in record["results"] if row["device"] == "cpu"]
-    expected = {(model, kernels) for model in CASES for kernels in ("torch", "numba")}
+    expected = {(model, kernels) for model in cases.CASES for kernels in ("torch", "numba")}
     assert {(row["model"], row["kernels"]) for row in rows} == expected - {("correlated", "numba")}
     fit = next(row for row in rows if row["model"] == "mlpca")
-    assert fit["chi2"] == pytest.approx((100 - 5) * (10 - 5), rel=0.2)
+    assert fit["chi2"] == pytest.approx((100 - 2) * (10 - 2), rel=0.2)
     read = 2 * 4 * 1000 * fit["n_iter"] / fit["seconds"]
     assert fit["bandwidth_share"] == pytest.approx(
         read / record["devices"]["cpu"]["bytes_per_second"]

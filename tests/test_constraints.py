@@ -106,6 +106,7 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("shape", [(9, 7, 5), (5, 9, 6), (11, 8), (6, 10)])
+@pytest.mark.grid
 def test_constrained_fits_equal_brute_force(rng, case, shape):
     X, sd, truth = mixtures(rng, shape)
     constraints = CASES[case](truth)
@@ -128,8 +129,9 @@ def test_constrained_fits_equal_brute_force(rng, case, shape):
 
 @pytest.mark.parametrize("is_core_large", [False, True])
 @pytest.mark.parametrize("case", ["zeros", "nonnegative", "both", "closure", "profile"])
+@pytest.mark.grid
 def test_constrained_tucker_fits_equal_brute_force(rng, monkeypatch, case, is_core_large):
-    monkeypatch.setattr(problem, "_LARGEST_DIRECT_CORE", 0 if is_core_large else 100)
+    monkeypatch.setattr(problem, "LARGEST_DIRECT_CORE", 0 if is_core_large else 100)
     truth, core = mixtures(rng, (6, 8, 5))[2], np.zeros((2, 2, 2))
     core[0, 0, 0], core[1, 1, 1], core[0, 1, 0] = 1, 0.8, 0.3
     X, sd = measure(rng, compose(truth, core), 0.1, missing=0.05)

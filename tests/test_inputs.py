@@ -107,6 +107,7 @@ def in_records(array):
         lambda a: np.repeat(a, 2, 1)[:, ::2],
     ],
 )
+@pytest.mark.grid
 def test_any_array_layout(rng, kernels, disguise):
     X, sd = noisy(rng, missing=0.1)
     assert_allclose(

@@ -44,6 +44,7 @@ def test_pca_agrees_with_mlpca(rng, offset, missing):
 
 @pytest.mark.parametrize("name", ["parafac", "tucker"])
 @pytest.mark.parametrize("constraints", [None, "nonnegative", {1: "unimodal"}])
+@pytest.mark.grid
 def test_multiway_fits_agree_with_the_direct_ones(rng, name, constraints):
     clean = compose([peaks(rng, size, 2) + 0.1 for size in (7, 9, 6)])
     X, sd = measure(rng, clean, spread=0.3, missing=0.03)

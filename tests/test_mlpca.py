@@ -17,6 +17,7 @@ from tests.simulated import noisy
 
 @pytest.mark.parametrize("offset", OFFSETS)
 @pytest.mark.parametrize(("shape", "missing"), [((16, 9), 0), ((10, 15), 0.12)])
+@pytest.mark.grid
 def test_matches_a_general_optimiser(rng, kernels, shape, missing, offset):
     X, sd = noisy(rng, *shape, missing=missing)
     X += (offset in ("rows", "both")) * rng.normal(0, 0.3, (shape[0], 1))
@@ -54,6 +55,7 @@ def test_column_offset_with_uniform_sd_is_scikit_learns_pca(rng, shape):
 
 @pytest.mark.parametrize("offset", OFFSETS)
 @pytest.mark.parametrize("shape", [(14, 9), (9, 14)])
+@pytest.mark.grid
 def test_separable_sd_is_solved_without_iterating(rng, shape, offset):
     X = noisy(rng, *shape, rank=4)[0]
     sd = np.outer(*(np.exp(rng.normal(size=size)) for size in shape))

@@ -24,11 +24,12 @@ from tests.multiway import compose, measure, never_rises, optimise, peaks, trili
 def route(request, monkeypatch):
     if request.param == "matrix-free":
         monkeypatch.setattr(second_order, "LARGEST_HESSIAN", 0)
-        monkeypatch.setattr(problem, "_LARGEST_DIRECT_CORE", 0)
+        monkeypatch.setattr(problem, "LARGEST_DIRECT_CORE", 0)
 
 
 @pytest.mark.parametrize("shape", [(9, 8, 7), (4, 11, 5), (3, 4, 6, 5)])
 @pytest.mark.parametrize("missing", [0, 0.2])
+@pytest.mark.grid
 def test_parafac_equals_brute_force(rng, kernels, route, shape, missing):
     X, sd, truth = trilinear(rng, shape, missing=missing)
     fit, (chi2, dof) = parafac(X, 2, sd=sd), optimise(X, sd, truth)
@@ -43,6 +44,7 @@ def test_parafac_equals_brute_force(rng, kernels, route, shape, missing):
     [((9, 8, 7), (3, 2, 2)), ((4, 6, 9), (4, 3, 2)), ((4, 6, 3, 5), (2, 1, 2, 3))],
 )
 @pytest.mark.parametrize("missing", [0, 0.15])
+@pytest.mark.grid
 def test_tucker_equals_brute_force(rng, kernels, route, shape, ranks, missing):
     X, sd, *truth = with_core(rng, shape, ranks, level=0.003, missing=missing)
     fit, (chi2, dof) = tucker(X, ranks, sd=sd), optimise(X, sd, *truth)
@@ -67,6 +69,7 @@ def test_unweighted_fits_agree_with_tensorly(rng):
 @pytest.mark.parametrize("fit", [parafac, tucker])
 @pytest.mark.parametrize("missing", [0, 0.004])
 @pytest.mark.parametrize("level", [0.1, 1e-4, 1e-7])
+@pytest.mark.grid
 def test_the_route_for_equal_weights_changes_nothing(rng, route, monkeypatch, fit, missing, level):
     X = trilinear(rng, (40, 38, 36), 3, level=level, spread=0, missing=missing)[0]
     sweeps, sweep = [], even.Even.sweep

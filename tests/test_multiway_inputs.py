@@ -40,6 +40,7 @@ def test_a_constant_tensor(rng, fit, value, rank, is_weighted):
 @every_model
 @pytest.mark.parametrize("is_weighted", [False, True])
 @pytest.mark.parametrize("missing", [0, 0.03])
+@pytest.mark.grid
 def test_a_rank_above_the_true_one(rng, fit, is_weighted, missing):
     _, sd, truth = trilinear(rng)
     X = compose(truth)
@@ -68,6 +69,7 @@ def test_a_rank_above_the_size_of_a_mode(rng):
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "mcr"])
 @pytest.mark.parametrize("mode", range(3))
+@pytest.mark.grid
 def test_a_whole_slice_missing(rng, name, mode):
     X, sd, _ = trilinear(rng)
     without = MODELS[name](np.delete(X, 3, mode), 2, sd=np.delete(sd, 3, mode))
@@ -116,6 +118,7 @@ def test_very_noisy_cells_are_as_good_as_missing(rng, fit):
 
 
 @every_model
+@pytest.mark.grid
 def test_integers_and_awkward_layouts(rng, kernels, fit):
     counts = rng.poisson(500 * compose(trilinear(rng)[2]))
     expected = fit(counts.astype(float), 2).chi2
@@ -128,6 +131,7 @@ def test_integers_and_awkward_layouts(rng, kernels, fit):
 
 @every_model
 @pytest.mark.parametrize(("dtype", "size"), [("f4", 1), ("f4", 1e20), ("f4", 1e-20), ("f8", 1e200)])
+@pytest.mark.grid
 def test_dtypes_and_extreme_units(rng, fit, dtype, size):
     X, sd, _ = trilinear(rng, missing=0.1)
     result = fit((X * size).astype(dtype), 2, sd=(sd * size).astype(dtype))

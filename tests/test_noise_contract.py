@@ -33,6 +33,7 @@ def without_forming(monkeypatch):
 @pytest.mark.parametrize("shape", [(7, 5), (3, 5, 4)])
 @pytest.mark.parametrize("missing", [0, 0.3])
 @pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.grid
 def test_the_precision_is_that_of_the_observed_cells(
     rng, monkeypatch, make, shape, missing, is_large
 ):
@@ -63,6 +64,7 @@ def test_the_precision_is_that_of_the_observed_cells(
 @pytest.mark.parametrize(
     ("offset", "shape"), list(zip(OFFSETS, [(9, 6), (6, 9), (8, 7), (7, 9)], strict=True))
 )
+@pytest.mark.grid
 def test_mlpca_equals_brute_force(rng, monkeypatch, make, missing, offset, shape):
     errors, dense = make(rng, shape)
     clean = 30 * compose([rng.normal(size=(size, 2)) for size in shape])
@@ -80,6 +82,7 @@ def test_mlpca_equals_brute_force(rng, monkeypatch, make, missing, offset, shape
 
 @gaps_or_not
 @pytest.mark.parametrize("model", [parafac, tucker])
+@pytest.mark.grid
 def test_multiway_fits_equal_brute_force(rng, monkeypatch, make, missing, model):
     shape = (5, 4, 6)
     (errors, dense), truth = make(rng, shape), [4 * rng.normal(size=(size, 2)) for size in shape]
@@ -99,6 +102,7 @@ def test_multiway_fits_equal_brute_force(rng, monkeypatch, make, missing, model)
 @pytest.mark.parametrize(
     ("missing", "constraints"), [(0, {}), (0.05, {0: "closure"}), (0, {1: "unimodal"})]
 )
+@pytest.mark.grid
 def test_mcr_equals_brute_force(rng, monkeypatch, make, missing, constraints):
     errors, dense = make(rng, (8, 11))
     truth = [np.r_[np.eye(2), np.eye(2), rng.dirichlet([1, 1], 4)], 100 * peaks(rng, 11, 2)]
@@ -116,6 +120,7 @@ def test_mcr_equals_brute_force(rng, monkeypatch, make, missing, constraints):
 
 
 @gaps_or_not
+@pytest.mark.grid
 def test_miles_is_generalised_least_squares(rng, make, missing):
     (errors, dense), design = make(rng, (9, 4)), rng.normal(size=(9, 2))
     X = draw(rng, design @ rng.normal(size=(2, 4)), dense, missing)
@@ -128,6 +133,7 @@ def test_miles_is_generalised_least_squares(rng, make, missing):
 
 @gaps_or_not
 @pytest.mark.parametrize("model", ["mlpca", "parafac", "closure"])
+@pytest.mark.grid
 def test_projection_is_generalised_least_squares(rng, make, missing, model):
     shape = (4, 9) if model == "mlpca" else (4, 3, 4)
     training = compose([rng.dirichlet([1, 1], 12), *(9 * rng.random((n, 2)) for n in shape[1:])])

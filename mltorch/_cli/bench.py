@@ -45,5 +45,6 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"wrote {', '.join(_OUTPUTS)} in {arguments.out}")
     if count := sum(not (row.agrees and row.converged) for row in rows):
         raise RuntimeError(
-            f"{count} of {len(rows)} runs disagree in chi2 or did not converge. Please report this, with bench.json."
+            f"{count} of {len(rows)} runs disagree in chi2 or did not converge. "
+            "Please report this, with bench.json."
         )

@@ -17,7 +17,7 @@ from torch import Tensor
 from mltorch._tensors import whole_number
 
 _QUIET_SECONDS = 2.0
-_PATIENCE = 50
+_PATIENCE, _STILL_FOR = 50, 4
 AGREEMENT, _ROUNDINGS = 1e-6, 1e3
 
 
@@ -53,7 +53,6 @@ def random_normal(
 class Status(enum.Enum):
     RUNNING = enum.auto()
     HAND_OVER = enum.auto()  # the next solver should take it from here
-    AT_REST = enum.auto()  # it has stopped moving, which is not yet proof of anything
     CONVERGED = enum.auto()
     STALLED = enum.auto()  # not stationary, yet no step lowers chi²
     OUT_OF_STEPS = enum.auto()
@@ -129,13 +128,13 @@ def _descend(
     rival: Outcome[State] | None,
     show: Callable[[float], None],
 ) -> Outcome[State]:
-    if isinstance(start, Outcome) and (
-        start.status is Status.CONVERGED or _has_joined(start, rival)
-    ):
+    if isinstance(start, Outcome) and start.status is Status.CONVERGED:
         return start
     point, history = (
         (start.point, start.history) if isinstance(start, Outcome) else (start, [start.chi2])
     )
+    if _is_outrun(history, rival):
+        return Outcome(point, Status.OUT_OF_STEPS, history)
     for stage in stages:
         solver, status = stage(point), Status.RUNNING
         while status is Status.RUNNING:
@@ -150,18 +149,14 @@ def _descend(
     return Outcome(point, status, history)
 
 
-def _has_joined(start: Outcome[State], rival: Outcome[State] | None) -> bool:
-    """Whether it rests at the chi² of a minimum that is already proved."""
-    if start.status is not Status.AT_REST or rival is None or rival.status is not Status.CONVERGED:
-        return False
-    return rival.point.chi2 <= start.point.chi2 <= rival.point.chi2 * (1 + AGREEMENT / 10)
-
-
 def _is_outrun(history: list[float], rival: Outcome[State] | None) -> bool:
-    """Whether a long descent is creeping along, far above a minimum that is already found."""
-    if rival is None or rival.status is not Status.CONVERGED or len(history) <= 2 * _PATIENCE:
+    """Whether a descent rests at a minimum that is already proved, or creeps along far above it."""
+    if rival is None or rival.status is not Status.CONVERGED or len(history) < _STILL_FOR:
         return False
-    return history[-1] - rival.point.chi2 > 100 * (history[-1 - _PATIENCE] - history[-1])
+    excess = history[-1] - rival.point.chi2
+    if excess >= 0 and history[-_STILL_FOR] <= rival.point.chi2 * (1 + AGREEMENT):
+        return True
+    return len(history) > 2 * _PATIENCE and excess > 100 * (history[-1 - _PATIENCE] - history[-1])
 
 
 @contextmanager

@@ -20,8 +20,8 @@ class DeviceProduct:
     def __init__(self, matrix: Any, is_precision: bool, seen: Tensor) -> None:
         entries, dtype = matrix.tocoo(), working_dtype(seen.device)
         self._matrix = torch.sparse_coo_tensor(
-            np.stack((entries.row, entries.col)),
-            entries.data,
+            torch.from_numpy(np.stack((entries.row, entries.col))),
+            torch.from_numpy(entries.data),
             matrix.shape,
             dtype=dtype,
             device=seen.device,

@@ -60,8 +60,7 @@ def prepared_starts(
         for end in sweep_together(plain, [drawn().parts for _ in range(size)], tol, most):
             outcome = finished(plain.evaluate(end.parts), True)
             if is_final:
-                status = Status.AT_REST if end.is_at_rest else Status.HAND_OVER
-                outcome = Outcome(outcome.point, status, [*end.history[:-1], outcome.point.chi2])
+                outcome = replace(outcome, history=[*end.history[:-1], outcome.point.chi2])
             yield outcome
     while True:
         yield finished(drawn(), False)

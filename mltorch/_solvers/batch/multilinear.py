@@ -31,7 +31,6 @@ class _States(NamedTuple):
 class End(NamedTuple):
     parts: list[Tensor]
     history: list[float]
-    is_at_rest: bool
 
 
 def starts_per_batch(problem: Multilinear) -> int:
@@ -72,7 +71,7 @@ def sweep_together(
         ):
             is_at_rest = not histories[place][-1] - recent[-1] > tol * recent[-1]
             histories[place] += recent
-            ends[place] = End([each[member] for each in states.parts], histories[place], is_at_rest)
+            ends[place] = End([each[member] for each in states.parts], histories[place])
             going += [] if is_at_rest else [member]
         if not going:
             break
