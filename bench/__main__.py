@@ -18,6 +18,7 @@ NAMES = (
     "scatter",
     "correlated",
     "batch",
+    "gradients",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -46,5 +46,6 @@ def starts() -> None:
         runs = [once(partial(fit, init="random", seed=seed)) for seed in range(30)]
         looped, least = sum(each for each, _ in runs), min(each.chi2 for _, each in runs)
         print(
-            f"30 starts of {name}: {seconds:.2f} s, loop {looped:.2f} s; chi2 {best.chi2:.6f}, {least:.6f}"
+            f"30 starts of {name}: {seconds:.2f} s, loop {looped:.2f} s; "
+            f"chi2 {best.chi2:.6f}, {least:.6f}"
         )

@@ -25,6 +25,7 @@ __all__ = [
     "mcr",
     "miles",
     "mlpca",
+    "nn",
     "noise",
     "parafac",
     "scatter_sd",
@@ -62,7 +63,7 @@ _HOMES = {
 }
 
 if _TYPE_CHECKING:
-    from mltorch import least_squares, noise
+    from mltorch import least_squares, nn, noise
     from mltorch import numpy as numpy
     from mltorch._models.miles.fit import MILESFit, miles
     from mltorch._models.mlpca.batch_result import MLPCABatch
@@ -87,7 +88,7 @@ if _TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        if name in ("least_squares", "noise", "numpy"):
+        if name in ("least_squares", "nn", "noise", "numpy"):
             return _import_module(f"mltorch.{name}")
         if name in _HOMES:
             return getattr(_import_module(f"mltorch.{_HOMES[name]}"), name)

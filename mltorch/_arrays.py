@@ -89,7 +89,7 @@ def _unwrap(value: Any) -> Any:
 
 def _to_arrays(value: Any, device: torch.device) -> Any:
     if isinstance(value, Tensor):
-        return value.item() if value.ndim == 0 else value.cpu().numpy()
+        return value.item() if value.ndim == 0 else value.detach().cpu().numpy()
     if isinstance(value, Result):
         return ArrayResult(value, device)
     if type(value) in (tuple, list):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import os
+from collections.abc import Callable
 from functools import cache
 from types import SimpleNamespace
 from typing import Any
@@ -21,19 +22,52 @@ def as_tensor(data: Any, name: str, masked_as: float = math.nan) -> Tensor:
 
     Integers become float64, and masked entries `masked_as`.
     """
-    _keep_forks_alive()
+    tensor = with_graph(data, name, masked_as)
+    if wants_gradient(tensor):
+        warn(f"No gradient will flow back to {name}. Pass {name}.detach() to silence this.")
+    return tensor.detach()
+
+
+def with_graph(data: Any, name: str, masked_as: float = math.nan) -> Tensor:
+    """`as_tensor`, for callers that pass gradients on."""
+    if not torch.compiler.is_compiling():
+        _keep_forks_alive()
+    elif isinstance(data, int | float):
+        return torch.ones((), dtype=torch.float64, device="cpu") * data
+    elif not isinstance(data, Tensor):
+        data = torch.as_tensor(data)
     if not isinstance(data, Tensor):
         return _from_array(data, name, masked_as)
     if isinstance(data, torch.masked.MaskedTensor):
-        return as_tensor(data.get_data(), name).masked_fill(~data.get_mask(), masked_as)
+        return with_graph(data.get_data(), name).masked_fill(~data.get_mask(), masked_as)
     if data.layout != torch.strided:
         raise TypeError(f"{name} is sparse. Make it dense, with NaN in the cells that are missing.")
     if data.is_complex():
         raise TypeError(f"{name} is complex. Only real measurements can be fitted.")
-    if data.requires_grad and torch.is_grad_enabled():
-        warn(f"No gradient will flow back to {name}. Pass {name}.detach() to silence this.")
-    data = data.detach().resolve_neg()
+    data = data.resolve_neg()
     return data if data.is_floating_point() else data.to(working_dtype(data.device))
+
+
+def wants_gradient(*items: Any) -> bool:
+    return torch.is_grad_enabled() and any(
+        isinstance(each, Tensor) and each.requires_grad for each in items
+    )
+
+
+def is_traced() -> bool:
+    """Under `torch.compile` or `torch.func`, where no value can be looked at."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
+def sparing_gaps(function: Callable[..., Tensor], *factors: Tensor) -> Tensor:
+    """``function(*factors)``, with NaN in a factor reaching the result but no gradient."""
+    if not (
+        is_traced() or (wants_gradient(*factors) and any(each.isnan().any() for each in factors))
+    ):
+        return function(*factors)
+    is_unknown = function(*(each.detach() for each in factors)).isnan()
+    known = function(*(each.masked_fill(each.isnan(), 0) for each in factors))
+    return known.masked_fill(is_unknown, math.nan)
 
 
 def is_sparse(data: Any) -> bool:
@@ -42,7 +76,10 @@ def is_sparse(data: Any) -> bool:
 
 
 def as_matrix(data: Any) -> Tensor:
-    X = as_tensor(data, "X")
+    return checked_matrix(as_tensor(data, "X"))
+
+
+def checked_matrix(X: Tensor) -> Tensor:
     if X.ndim != 2 or X.numel() == 0:
         remedy = {1: "For one sample, pass X[None].", 2: "It is empty."}.get(X.ndim, "Reshape it.")
         raise ValueError(
@@ -87,9 +124,9 @@ def working_dtype(device: torch.device) -> torch.dtype:
 
 def narrow(result: Tensor, dtype: torch.dtype) -> Tensor:
     """`result` in `dtype`, unless its size is outside that dtype's range."""
-    if result.dtype == dtype or result.numel() == 0:
+    if result.dtype == dtype or result.numel() == 0 or is_traced():
         return result.to(dtype)
-    size, limits = float(result.nan_to_num(0, 0, 0).abs().max()), torch.finfo(dtype)
+    size, limits = float(result.detach().nan_to_num(0, 0, 0).abs().max()), torch.finfo(dtype)
     return result.to(dtype) if size == 0 or limits.tiny <= size <= limits.max else result
 
 

@@ -169,7 +169,7 @@ def test_a_reversed_or_zero_start_does_no_harm_under_nonnegativity(rng, signs):
     X, sd, truth = mixtures(rng, (9, 7, 5))
     start = [sign * factor for sign, factor in zip(signs, truth, strict=True)]
     for fit, init in ((parafac, start), (tucker, (np.eye(2) * np.eye(2)[:, None], start))):
-        best = fit(X, 2, sd=sd, constraints="nonnegative", n_starts=3)
+        best = fit(X, 2, sd=sd, constraints="nonnegative")
         result = fit(X, 2, sd=sd, constraints="nonnegative", init=init)
         assert result.converged and result.chi2 == pytest.approx(best.chi2, rel=1e-6)
     result = mcr(X[..., 2], 2, sd=sd[..., 2], init=start[1])

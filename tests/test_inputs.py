@@ -126,9 +126,9 @@ def test_integers_become_float64(rng):
     assert torch.equal(mltorch.mlpca(counts, 2).scores, mltorch.mlpca(counts.double(), 2).scores)
 
 
-def test_a_tensor_that_wants_gradients_is_told_it_gets_none(rng):
+def test_arrays_carry_no_gradient_and_say_so(rng):
     with pytest.warns(UserWarning, match="No gradient"):
-        mltorch.mlpca(torch.tensor(noisy(rng)[0], requires_grad=True), 2)
+        mlpca(torch.tensor(noisy(rng)[0], requires_grad=True), 2)
 
 
 @pytest.mark.parametrize("offset", [None, "both"])

@@ -3,25 +3,28 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from mltorch._models.regression import regress
+from mltorch._models.gradients.operators import tracked_projection
 from mltorch._models.result import Result
-from mltorch._models.short import warn_of_short
-from mltorch._solvers.bilinear import Layout
-from mltorch._solvers.constraints.constraint import Constraint
-from mltorch._tensors import as_matrix, as_tensor, narrow
+from mltorch._models.span import Span, solve_samples
+from mltorch._tensors import (
+    checked_matrix,
+    is_traced,
+    narrow,
+    sparing_gaps,
+    wants_gradient,
+    with_graph,
+    working_dtype,
+)
+from mltorch._warnings import warn
 from mltorch.noise import Noise
 from mltorch.noise._independent import resolve
-from mltorch.noise._profile import sample_rows
-from mltorch.noise._reach import refuse_overwhelming
-
-_FREE = Constraint()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,74 +82,77 @@ class Projection(Result):
     def __repr__(self) -> str:
         return (
             f"Projection(samples={self.chi2.numel()}, rank={self.scores.shape[-1]}, "
-            f"chi2={float(self.chi2.sum()):.7g}, dof={int(self.dof.sum())})"
+            f"chi2={self.chi2.sum().item():.7g}, dof={int(self.dof.sum())})"
         )
 
 
-class Span(NamedTuple):
-    """What a sample may be: the offsets plus ``loadings @ scores``, over its n cells."""
+@dataclass(frozen=True, eq=False, repr=False)
+class _TrackedProjection(Projection):
+    """`_whitening` holds the coefficients' covariance itself, since gradients reach that."""
 
-    loadings: Tensor  # (n, p)
-    known: Tensor  # bool, in the shape of a sample: the cells where the loadings are determined
-    residual_sd: float | None  # the error level, if the fit was given no sd
-    column_offset: Tensor | None = None
-    has_row_offset: bool = False
-    constraint: Constraint = _FREE
+    def reconstruction_sd(self) -> Tensor:
+        is_unknown = self._vectors[..., 0].isnan().unsqueeze(-2) | self._sd_unit.isinf()[..., None]
+        vectors, covariance = (
+            each.masked_fill(~each.isfinite(), 0) for each in (self._vectors, self._whitening)
+        )
+        variance = (
+            covariance.flatten(-2) @ (vectors[..., None] * vectors[..., None, :]).flatten(-2).mT
+        )
+        sd = (
+            variance.clamp(min=torch.finfo(variance.dtype).tiny)
+            .sqrt()
+            .masked_fill(is_unknown, math.inf)
+        )
+        return narrow(sd, self.scores.dtype).view(self._shape)
 
 
 def project(span: Span, X: Any, sd: Any, noise: Noise | None) -> Projection:
-    X, rank = _checked_samples(X, span.known.shape), span.loadings.shape[1]
-    unknown = ~span.known.to(X.device)
-    known = ~unknown.flatten()
-    observations = resolve(sd, noise)._observe(
-        X.masked_fill(unknown, math.nan) if unknown.any() else X
-    )
-    cells, counts = replace(observations.cells, kept_columns=known), observations.row_counts
-    layout = Layout(rank, span.has_row_offset, span.column_offset is not None)
+    X, errors = _checked_samples(X, span.known.shape), resolve(sd, noise)
+    if torch.is_autocast_enabled(X.device.type) and X.element_size() < 4:
+        X = X.float()
+    level = 1.0 if sd is not None or noise is not None else span.residual_sd
     loadings = span.loadings.to(X.device)
     column_offset = None if span.column_offset is None else span.column_offset.to(X.device)
+    is_tracked = is_traced() or wants_gradient(X, loadings, column_offset, level, *errors._given)
+    if is_tracked and span.constraint.nonnegative and not is_traced():
+        warn("No gradient will flow through this projection, because its scores are constrained.")
+        with torch.no_grad():
+            return project(span, X, sd, noise)
 
-    parameters = loadings.to(cells.dtype)
-    if column_offset is not None:
-        shift = column_offset.to(cells.dtype) / cells.value_unit
-        parameters = torch.column_stack((parameters, shift))
-    given = layout.basis(parameters.masked_fill(~known[:, None], 0))
-    sample = sample_rows(cells)
-    refuse_overwhelming(observations._replace(cells=cells), sample, layout.per_row)
-    constraint = span.constraint.scaled(1 / cells.value_unit)
-    solution = regress(
-        cells, observations.precision, given, constraint, sample.column_weight, counts
-    )
-    n_unknowns = layout.per_row - constraint.keeps_sum
-    coefficients = solution.coefficients * cells.value_unit
-    coefficients[counts == 0] = math.nan
-    undetermined = (counts < n_unknowns) | solution.is_singular
-    warn_of_short("row", "scores", undetermined, counts == 0, rank)
-
-    chi2, dof = observations.to_chi2(solution.chi2), (counts - n_unknowns).clamp(min=0)
-    level = 1.0 if sd is not None or noise is not None else span.residual_sd
-    if level is None:
-        level = residual_sd(float(chi2.sum()), int(dof.sum()))
-    sd_unit = torch.full_like(chi2, level * cells.sd_unit).masked_fill_(undetermined, math.inf)
-    root = (solution.whitening @ solution.back)[..., -rank:] * sd_unit[:, None, None]
-    covariance = (root.mT @ root).masked_fill_(sd_unit.isinf()[:, None, None], math.inf)
-    return Projection(
-        scores=narrow(coefficients[:, -rank:].contiguous(), X.dtype),
-        row_offset=narrow(coefficients[:, 0].contiguous(), X.dtype) if layout.row_offset else None,
-        covariance=narrow(covariance, X.dtype),
+    if is_tracked:
+        coefficients, covariance, chi2, dof = tracked_projection(span, X, errors)
+        is_open = covariance.isinf()
+        level = residual_sd(chi2.sum(), dof.sum()) if level is None else level
+        covariance = (covariance.masked_fill(is_open, 0) * level**2).masked_fill(is_open, math.inf)
+        covariance = covariance.masked_fill(covariance.isnan(), math.inf)
+        vectors = span.basis(X.device, chi2.dtype).vectors
+        vectors = vectors.masked_fill(~span.known.to(X.device).reshape(-1, 1), math.nan)
+        sd_unit, whitening = covariance[:, 0, 0].detach(), covariance
+    else:
+        solved = solve_samples(span._replace(loadings=loadings.detach()), X.detach(), errors)
+        coefficients, chi2, dof, sd_unit, whitening, vectors, _ = solved
+        level = residual_sd(chi2.sum(), dof.sum()) if level is None else level
+        sd_unit = sd_unit.where(sd_unit.isinf(), sd_unit * level)
+        covariance = solved._replace(sd_unit=sd_unit).covariance()
+    first = int(span.has_row_offset)
+    return (_TrackedProjection if is_tracked else Projection)(
+        scores=narrow(coefficients[:, first:].contiguous(), X.dtype),
+        row_offset=narrow(coefficients[:, 0].contiguous(), X.dtype) if first else None,
+        covariance=narrow(covariance[:, first:, first:].contiguous(), X.dtype),
         chi2=narrow(chi2, X.dtype),
         dof=dof,
         _loadings=loadings,
         _column_offset=column_offset,
         _sd_unit=sd_unit,
-        _whitening=solution.whitening,
-        _vectors=solution.vectors.masked_fill(~known[:, None], math.nan),
+        _whitening=whitening,
+        _vectors=vectors,
         _shape=X.shape,
     )
 
 
 def _checked_samples(data: Any, shape: torch.Size) -> Tensor:
-    X = as_matrix(data) if len(shape) == 1 else as_tensor(data, "X")
+    X = with_graph(data, "X")
+    X = checked_matrix(X) if len(shape) == 1 else X
     if X.shape[1:] == shape and len(X):
         return X
     if len(shape) == 1:
@@ -160,14 +166,25 @@ def _checked_samples(data: Any, shape: torch.Size) -> Tensor:
     )
 
 
-def residual_sd(sum_of_squares: float, dof: int) -> float:
-    return math.sqrt(sum_of_squares / dof) if dof else math.inf
+def residual_sd(sum_of_squares: Any, dof: Any) -> Any:
+    """For numbers or tensors."""
+    if not isinstance(sum_of_squares, Tensor):
+        return math.sqrt(sum_of_squares / dof) if dof else math.inf
+    dof = torch.as_tensor(dof, device=sum_of_squares.device)
+    variance = sum_of_squares.to(working_dtype(dof.device)) / dof.clamp(min=1)
+    # The root has no slope at zero.
+    return (
+        variance.masked_fill(variance <= 0, 1)
+        .sqrt()
+        .masked_fill(variance <= 0, 0)
+        .masked_fill(dof == 0, math.inf)
+    )
 
 
 def fitted_values(
     scores: Tensor, loadings: Tensor, row_offset: Tensor | None, column_offset: Tensor | None
 ) -> Tensor:
-    values = scores @ loadings.to(scores.dtype).mT
+    values = sparing_gaps(torch.matmul, scores, loadings.to(scores.dtype).mT)
     if row_offset is not None:
         values += row_offset[..., None]
     if column_offset is not None:

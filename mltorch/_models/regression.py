@@ -19,7 +19,7 @@ from mltorch_kernels.choice import choose
 from mltorch_kernels.interface import Basis, Passes
 from mltorch_kernels.small import PIVOT_ROUNDINGS, inverse_factor, unpack
 
-_MOST_COUPLED = 6000  # scores that are solved for together
+MOST_COUPLED = 6000  # scores that are solved for together
 
 
 class Solution(NamedTuple):
@@ -112,10 +112,10 @@ def _solve_within(constraint: Constraint, cells: Cells, backend: Passes, basis: 
 def _solve_together(constraint: Constraint, weighted: CorrelatedRows, basis: Basis) -> Solution:
     """For samples whose errors are correlated with each other's. It leaves chi² to the caller."""
     vectors, (m, _), q = basis.vectors, weighted.x.shape, basis.vectors.shape[1]
-    if m * q > _MOST_COUPLED:
+    if m * q > MOST_COUPLED:
         raise ValueError(
             f"These errors tie {m} samples of {q} scores together, and the covariance of more than "
-            f"{_MOST_COUPLED} such scores is not computed. Project fewer samples at a time."
+            f"{MOST_COUPLED} such scores is not computed. Project fewer samples at a time."
         )
     units = torch.eye(m * q, dtype=vectors.dtype, device=vectors.device).view(-1, m, q)
     probes = units.split(weighted.precision.batch_size)

@@ -37,9 +37,9 @@ class Fit(Result):
 
     def _quality(self) -> str:
         p_value = self.p_value
-        test = "" if p_value is None else f"dof={self.dof}, p_value={float(p_value):.3g}, "
+        test = "" if p_value is None else f"dof={self.dof}, p_value={p_value.item():.3g}, "
         return (
-            f"chi2={float(self.chi2):.7g}, {test}converged={self.converged}, n_iter={self.n_iter}"
+            f"chi2={self.chi2.item():.7g}, {test}converged={self.converged}, n_iter={self.n_iter}"
         )
 
 

@@ -22,6 +22,7 @@ MARGIN = 1e-6
 _FEWEST_PRODUCTS = 4
 _MOST_PRODUCTS = 300
 _MOST_BOUNDS = 150
+_MOST_CLOSE_PRODUCTS, _CLOSE_ENOUGH = 5000, 1e-10
 
 
 class Form(NamedTuple):
@@ -88,6 +89,36 @@ class Quadratic:
             return damping
         solution = torch.cholesky_solve(self._descent.reshape(-1, 1), factor)
         return self._within_bounds(solution.view_as(self._descent), factor, penalty)
+
+    def newton_move(self, fall: float) -> Tensor | None:
+        """The undamped one, until the squared residual has fallen to `fall` of itself.
+
+        It may drift along directions in which chi² is flat. None if the descent points along one.
+        """
+        best, least = torch.zeros_like(self._descent), _dot(self._descent, self._descent)
+        start, cost = least, self._problem.hessian_cost
+        if start and not self.dense:
+            iterates = self._iterates(0 * self._identity, self._identity, True)
+            steps = islice(iterates, int(min(cost, _MOST_CLOSE_PRODUCTS)))
+            for (solution, _, _), (curvature, size) in read_ahead(steps, best.device):
+                if curvature > 0 and size < least:
+                    best, least = solution, size
+                if least <= fall * start or not curvature > 0:
+                    break
+        if least > fall * start and math.isfinite(cost):
+            matrix, descent = self._matrix(True), self._descent.reshape(-1, 1)
+            for damping in (1e-11, 1e-8, 1e-5):  # which refinement takes back out
+                factor, failed = torch.linalg.cholesky_ex(
+                    matrix + torch.full_like(matrix[0], damping).diag()
+                )
+                if not failed:
+                    solution, residual = torch.zeros_like(descent), descent
+                    for _ in range(4):
+                        solution = solution + torch.cholesky_solve(residual, factor)
+                        residual = descent - matrix @ solution
+                    best, least = solution.view_as(best), _dot(residual, residual)
+                    break
+        return self._unwhiten(best) if least <= max(fall, _CLOSE_ENOUGH) * start else None
 
     def _within_bounds(self, free: Tensor, factor: Tensor, penalty: Tensor) -> Step:
         """From the `free` minimum, by finding the forces that the bounds in its way must exert.

@@ -13,6 +13,7 @@ from mltorch._solvers.separable import Curved, Point
 LEAST_DAMPING, FIRST_DAMPING, _MOST_DAMPING = 1e-8, 1e-4, 1e8
 _ROUNDING_SLACK = 100  # the resolution of chi² is only an estimate
 COLLAPSE = 1e-3
+POLISHED = 1e-13  # the tol from which the last step is taken even if chi² cannot show its gain
 
 # With many gaps, bold and evenly damped Gauss-Newton steps find the best minimum far more often
 # than Newton steps do. But they crawl where a component fits noise, and Newton steps do not.
@@ -89,7 +90,9 @@ class VariableProjection:
         point = self.point
         # Near a true minimum the promises collapse. Along a narrow, bent valley they stay small.
         if step.is_minimum and step.gain <= point.negligible(COLLAPSE * self._tol):
-            if step.gain > point.resolution:
+            if self._tol <= POLISHED and self._problem.bounds(point) is None:
+                self._try(step.move, -point.resolution)
+            elif step.gain > point.resolution:
                 self._try(step.move)
             return Status.CONVERGED
         self._damping, self._form = damping, form

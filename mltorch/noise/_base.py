@@ -3,19 +3,71 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from mltorch._tensors import working_dtype
+from mltorch._tensors import is_traced, wants_gradient, working_dtype
+from mltorch._warnings import warn
 from mltorch.noise._precision import Precision
 from mltorch.noise._survey import Observations, survey
 from mltorch_kernels.cells import is_observed
 
 
+class Recipe(NamedTuple):
+    """What it takes, beside its tensors, to build an error structure again."""
+
+    kind: str
+    dim: int = 0
+    ridge: float = 0.0
+
+
 class Noise:
     """The base of the error structures. It is for type hints, and not for subclassing."""
+
+    _given: tuple[Tensor, ...] = ()  # as passed, so that gradients can reach them
+    _versions: tuple[int, ...] | None = None  # of those, when they were factored
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {
+            "_given": tuple(each.detach() for each in self._given),
+            "_versions": None,
+        }
+
+    def _recipe(self) -> Recipe:
+        raise NotImplementedError
+
+    def _slopes(self, left: Tensor, right: Tensor) -> list[Tensor]:
+        """The gradient of ``Σ leftᵀ Ω right`` in each of `_given`, for batches (b, *shape)."""
+        raise NotImplementedError
+
+    def _log_determinant(self, observed: Tensor) -> Tensor:
+        """Of the observed part of the covariance. It is differentiable."""
+        raise NotImplementedError
+
+    def _factor_now(self, cached: str) -> None:
+        """So that a bad covariance is refused where it is given."""
+        if not is_traced():
+            getattr(self, cached)
+            self._versions = (
+                self._current_versions()
+                if any(each.requires_grad for each in self._given)
+                else None
+            )
+
+    def _current_versions(self) -> tuple[int, ...]:
+        return tuple(each._version for each in self._given if each.requires_grad)
+
+    def _check_use(self) -> None:
+        """For code that takes the structure's values as constants."""
+        if self._versions not in (None, self._current_versions()):
+            raise ValueError(
+                "The covariance has been changed in place since this error structure factored it. "
+                "Build the structure again after each optimiser step."
+            )
+        if wants_gradient(*self._given):
+            warn("No gradient will flow back to the errors. Detach them to silence this.")
 
     def _sd(self, shape: torch.Size) -> Tensor:
         """Each cell's sd on its own, broadcastable to `shape`. Refuses a shape that cannot be."""
@@ -31,6 +83,7 @@ class Noise:
 
     def _observe(self, X: Tensor) -> Observations:
         """Pair these errors with data, refusing bad cells."""
+        self._check_use()
         observations = observe(X, self._sd(X.shape))
         cells = observations.cells
         if cells.complete:
@@ -75,3 +128,13 @@ def of_samples(tensor: Tensor, kept: Tensor, n_axes: int) -> Tensor:
     """Of a tensor that broadcasts to `n_axes` axes, the samples' first."""
     is_shared = tensor.ndim < n_axes or len(tensor) == 1
     return tensor if is_shared else tensor[kept.to(tensor.device)]
+
+
+def fibre_products(left: Tensor, right: Tensor, dim: int, leading: torch.Size) -> Tensor:
+    """Sums of the outer products of two batches' fibres along `dim`, (*leading, k, k)."""
+    left, right = (each.movedim(dim % (each.ndim - 1) + 1, -1) for each in (left, right))
+    if leading.numel() == 1:
+        products = left.flatten(0, -2).T @ right.flatten(0, -2)
+        return products.view(*leading, *products.shape)
+    products = left.movedim(0, -1) @ right.movedim(0, -2)
+    return products.sum_to_size(*leading, *products.shape[-2:])

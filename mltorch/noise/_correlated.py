@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mltorch.noise._base import Noise, check_fibres, checked_dim, of_samples
+from mltorch.noise._base import Noise, Recipe, check_fibres, checked_dim, fibre_products, of_samples
 from mltorch.noise._blocks import BlockPrecision
+from mltorch.noise._calculus import as_used, kronecker_log_determinant, log_determinant
 from mltorch.noise._definite import as_square, checked_ridge, cholesky
 from mltorch.noise._precision import Precision
 from mltorch.noise._separable import SeparablePrecision, root_sd
@@ -30,9 +32,17 @@ class Correlated(Noise):
     """
 
     def __init__(self, covariance: Any, dim: int = -1, *, ridge: float = 0.0) -> None:
-        self.covariance = as_square(covariance, "covariance", "(k, k) or (..., k, k)", math.inf)
+        self._given = (as_square(covariance, "covariance", "(k, k) or (..., k, k)", math.inf),)
+        self.covariance = self._given[0].detach()
         self.dim, self.ridge = checked_dim(dim), checked_ridge(ridge)
-        self._roots = cholesky(self.covariance, "the covariance", self.ridge)
+        self._factor_now("_roots")
+
+    @cached_property
+    def _roots(self) -> Tensor:
+        return cholesky(self.covariance, "the covariance", self.ridge)
+
+    def _recipe(self) -> Recipe:
+        return Recipe("Correlated", self.dim, self.ridge)
 
     def __repr__(self) -> str:
         return f"Correlated(covariance of shape {tuple(self.covariance.shape)}, dim={self.dim})"
@@ -58,3 +68,19 @@ class Correlated(Noise):
             return Correlated(covariance, self.dim, ridge=self.ridge)
         roots = self._roots[..., kept.to(self._roots.device), :]
         return Correlated(roots @ roots.mT, 0)
+
+    def _slopes(self, left: Tensor, right: Tensor) -> list[Tensor]:
+        products = fibre_products(left, right, self.dim, self.covariance.shape[:-2])
+        return [as_used(products, self.ridge, left.device)]
+
+    def _log_determinant(self, observed: Tensor) -> Tensor:
+        blocks, seen = (
+            as_used(self._given[0], self.ridge, observed.device),
+            observed.movedim(self.dim, -1),
+        )
+        if blocks.shape[:-2].numel() > 1:
+            return log_determinant(blocks, seen)
+        seen = seen.reshape(-1, seen.shape[-1])
+        return kronecker_log_determinant(
+            [blocks.new_ones(len(seen)), blocks.view(blocks.shape[-2:])], seen
+        )

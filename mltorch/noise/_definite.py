@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from mltorch._tensors import as_tensor, working_dtype
+from mltorch._tensors import with_graph, working_dtype
 
 _CHUNK = 2**20
 _REMEDIES = {
@@ -34,7 +34,7 @@ def checked_ridge(ridge: Any) -> float:
 
 
 def as_square(matrix: Any, name: str, needs: str, most_axes: float = 2) -> Tensor:
-    matrix = as_tensor(matrix, name)
+    matrix = with_graph(matrix, name)
     if (
         not 2 <= matrix.ndim <= most_axes
         or matrix.shape[-1] != matrix.shape[-2]

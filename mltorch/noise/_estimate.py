@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from mltorch._tensors import as_tensor, whole_number, working_dtype
+from mltorch._tensors import as_tensor, whole_number, with_graph, working_dtype
 from mltorch._warnings import warn
 from mltorch.noise._base import Noise, checked_dim
 from mltorch.noise._correlated import Correlated
@@ -25,10 +25,10 @@ def constant_plus_proportional(X: Any, constant: Any, proportion: Any) -> Indepe
     `constant` and `proportion` broadcast against X. Noisy values give their own weights a bias
     towards low readings, so with a large `proportion` pass a first fit's ``reconstruct()`` for X.
     """
-    X = as_tensor(X, "X")
+    X = with_graph(X, "X")
     terms = []
     for name, given in ("constant", constant), ("proportion", proportion):
-        term = as_tensor(given, name).to(X.device, working_dtype(X.device))
+        term = with_graph(given, name).to(X.device, working_dtype(X.device))
         if not (term >= 0).all():
             raise ValueError(f"{name} is a standard deviation, so it cannot be negative or NaN.")
         try:
@@ -38,7 +38,9 @@ def constant_plus_proportional(X: Any, constant: Any, proportion: Any) -> Indepe
                 f"{name} has shape {tuple(term.shape)}, which does not broadcast to X's "
                 f"{tuple(X.shape)}. Give one number, or one for each channel."
             ) from None
-    return Independent(torch.hypot(terms[0], terms[1] * X))
+    is_gap = X.isnan()  # kept out of the arithmetic, where they would reach the gradient
+    sd = torch.hypot(terms[0].masked_fill(is_gap, 1), terms[1] * X.masked_fill(is_gap, 0))
+    return Independent(sd.masked_fill(is_gap, torch.nan))
 
 
 class _Replicates(NamedTuple):

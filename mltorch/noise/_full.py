@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from mltorch._tensors import is_sparse, whole_number
-from mltorch.noise._base import Noise
+from mltorch._tensors import is_sparse, wants_gradient, whole_number
+from mltorch._warnings import warn
+from mltorch.noise._base import Noise, Recipe
 from mltorch.noise._blocks import BlockPrecision
+from mltorch.noise._calculus import as_used, log_determinant
 from mltorch.noise._definite import as_square, checked_ridge, cholesky
 from mltorch.noise._precision import Precision
 from mltorch.noise._separable import root_sd
@@ -47,25 +50,43 @@ class Full(Noise):
         self.order, self.ridge = order, checked_ridge(ridge)
         given = covariance if precision is None else precision
         self._name = "The covariance" if precision is None else "The precision"
-        self._matrix: Any  # a sparse one as given; of a dense one, the covariance's root
-        if is_sparse(given):
+        if not is_sparse(given):
+            self._given = (as_square(given, self._name, "(N, N) for the N cells of X"),)
+        elif wants_gradient(given):
+            warn(f"{self._name} is sparse, so no gradient will flow back to it. Make it dense.")
+        if isinstance(given, Tensor):
+            setattr(self, self._kind, given.detach())
+        self._factor_now("_matrix")
+
+    @property
+    def _kind(self) -> str:
+        return "covariance" if self.precision is None else "precision"
+
+    @cached_property
+    def _matrix(self) -> Any:
+        """A sparse one as given; of a dense one, the covariance's root."""
+        if not self._given:
             from mltorch.noise import _sparse
 
-            matrix = _sparse.as_csr(given, self._name)
+            matrix = _sparse.as_csr(getattr(self, self._kind), self._name)
             if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
                 raise ValueError(f"{self._name} has shape {matrix.shape}, but must be square.")
-            self._matrix = _sparse.checked(matrix, self._name, self.ridge)
-        else:
-            matrix = as_square(given, self._name, "(N, N) for the N cells of X")
-            # Reversed, the inverse of a precision's root is a lower triangular root again.
-            root = cholesky(
-                matrix if precision is None else matrix.flip(0, 1), self._name, self.ridge
+            return _sparse.checked(matrix, self._name, self.ridge)
+        matrix = self._given[0].detach()
+        if self.precision is None:
+            return cholesky(matrix, self._name, self.ridge)
+        # Reversed, the inverse of a precision's root is a lower triangular root again.
+        return _inverse(cholesky(matrix.flip(0, 1), self._name, self.ridge)).T.flip(0, 1)
+
+    def _recipe(self) -> Recipe:
+        if not self._given:
+            raise ValueError(
+                "A sparse Full cannot go through torch.compile or torch.func. Make it dense."
             )
-            self._matrix = root if precision is None else _inverse(root).T.flip(0, 1)
+        return Recipe(f"Full {self._kind} {self.order}", ridge=self.ridge)
 
     def __repr__(self) -> str:
-        kind = "covariance" if self.precision is None else "precision"
-        return f"Full({kind} of shape {tuple(self._matrix.shape)}, order={self.order!r})"
+        return f"Full({self._kind} of shape {tuple(self._matrix.shape)}, order={self.order!r})"
 
     def _modes(self, n_modes: int) -> list[int]:
         """From the slowest to the fastest."""
@@ -111,6 +132,28 @@ class Full(Noise):
                 "is not sparse. Give the covariance instead."
             )
         return Full(self._matrix[index.numpy()][:, index.numpy()], order=self.order)
+
+    def _slopes(self, left: Tensor, right: Tensor) -> list[Tensor]:
+        if not self._given:
+            return []
+        axes = [0, *(mode + 1 for mode in self._modes(left.ndim - 1))]
+        left, right = (each.permute(axes).flatten(1) for each in (left, right))
+        if self.precision is not None:
+            root = self._matrix.to(left)
+            left, right = -left @ root @ root.T, right @ root @ root.T
+        return [as_used(left.T @ right, self.ridge, left.device)]
+
+    def _log_determinant(self, observed: Tensor) -> Tensor:
+        seen = observed.permute(self._modes(observed.ndim)).flatten()
+        if self._given:
+            matrix, of_part = as_used(self._given[0], self.ridge, observed.device), log_determinant
+        else:
+            from mltorch.noise import _sparse
+
+            matrix, of_part = self._matrix, _sparse.log_determinant
+        if self.precision is None:
+            return of_part(matrix, seen)
+        return of_part(matrix, ~seen) - of_part(matrix, torch.ones_like(seen))
 
 
 def _inverse(root: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mltorch._tensors import as_tensor
-from mltorch.noise._base import Noise, observe, of_samples
+from mltorch._tensors import with_graph, working_dtype
+from mltorch.noise._base import Noise, Recipe, observe, of_samples
 from mltorch.noise._survey import Observations
 
 
@@ -25,7 +25,8 @@ class Independent(Noise):
     """
 
     def __init__(self, sd: Any) -> None:
-        self.sd = as_tensor(sd, "sd", masked_as=math.inf)
+        self._given = (with_graph(sd, "sd", masked_as=math.inf),)
+        self.sd = self._given[0].detach()
 
     def __repr__(self) -> str:
         return f"Independent(sd of shape {tuple(self.sd.shape)})"
@@ -42,7 +43,23 @@ class Independent(Noise):
         return self.sd
 
     def _observe(self, X: Tensor) -> Observations:
+        self._check_use()
         return observe(X, self._sd(X.shape))
+
+    def _recipe(self) -> Recipe:
+        return Recipe("Independent")
+
+    def _slopes(self, left: Tensor, right: Tensor) -> list[Tensor]:
+        products = left[0] * right[0] if len(left) == 1 else (left * right).sum(0)
+        sd = self.sd.to(products)
+        return [products.sum_to_size(sd.shape).mul_(sd).mul_(2).nan_to_num_(0, math.inf, -math.inf)]
+
+    def _observed_sd(self, observed: Tensor) -> Tensor:
+        """Differentiable, and one in the gaps."""
+        return self._given[0].to(observed.device, working_dtype(observed.device)).where(observed, 1)
+
+    def _log_determinant(self, observed: Tensor) -> Tensor:
+        return 2 * self._observed_sd(observed).log().sum()
 
     def _of_samples(self, kept: Tensor, shape: torch.Size) -> Independent:
         return Independent(of_samples(self.sd, kept, len(shape)))

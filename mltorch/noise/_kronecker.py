@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mltorch._tensors import as_tensor, working_dtype
-from mltorch.noise._base import Noise
+from mltorch._tensors import with_graph, working_dtype
+from mltorch.noise._base import Noise, Recipe, fibre_products
+from mltorch.noise._calculus import as_used, kronecker_log_determinant
 from mltorch.noise._definite import as_square, checked_ridge, cholesky, refuse
 from mltorch.noise._precision import Precision
-from mltorch.noise._separable import SeparablePrecision, outer, root_sd
+from mltorch.noise._separable import SeparablePrecision, along, outer, root_sd
 
 
 class Kronecker(Noise):
@@ -27,16 +29,27 @@ class Kronecker(Noise):
 
     def __init__(self, *covariances: Any, ridge: float = 0.0) -> None:
         self.ridge = checked_ridge(ridge)
-        self.covariances = tuple(
-            None if each is None else as_tensor(each, f"The covariance of mode {mode}")
-            for mode, each in enumerate(covariances)
-        )
-        if all(each is None for each in self.covariances):
+        if all(each is None for each in covariances):
             raise ValueError("Kronecker needs a covariance matrix for at least one mode.")
-        self._roots = [
+        given = [
+            None if each is None else with_graph(each, f"The covariance of mode {mode}")
+            for mode, each in enumerate(covariances)
+        ]
+        self.covariances = tuple(None if each is None else each.detach() for each in given)
+        # An empty tensor stands for None.
+        like = next(each for each in given if each is not None)
+        self._given = tuple(like.new_empty(0) if each is None else each for each in given)
+        self._factor_now("_roots")
+
+    @cached_property
+    def _roots(self) -> list[Tensor | None]:
+        return [
             None if each is None else _root(each, f"The covariance of mode {mode}", self.ridge)
             for mode, each in enumerate(self.covariances)
         ]
+
+    def _recipe(self) -> Recipe:
+        return Recipe("Kronecker", ridge=self.ridge)
 
     def __repr__(self) -> str:
         return f"Kronecker(covariances of sizes {self._sizes()})"
@@ -73,6 +86,37 @@ class Kronecker(Noise):
         roots = self._every_root(shape)
         roots[0] = roots[0][kept.to(roots[0].device)]
         return Kronecker(*(root**2 if root.ndim == 1 else root @ root.T for root in roots))
+
+    def _as_used(self, each: Tensor, device: torch.device) -> Tensor:
+        if each.ndim == 2:
+            return as_used(each, self.ridge, device)
+        return (each + self.ridge * each.mean()).to(device, working_dtype(device))
+
+    def _slopes(self, left: Tensor, right: Tensor) -> list[Tensor]:
+        roots, slopes = [root.to(left) for root in self._every_root(left.shape[1:])], []
+        for mode, given in enumerate(self._given):
+            if not given.numel():
+                slopes.append(torch.zeros_like(given))
+                continue
+            a, b = left, right
+            for other, root in enumerate(roots):
+                if other != mode:
+                    a, b = (along(root.t(), each, other + 1, "L") for each in (a, b))
+            if given.ndim == 1:
+                products = (a * b).movedim(mode + 1, 0).flatten(1).sum(1)
+            else:
+                products = fibre_products(a, b, mode, torch.Size())
+            slopes.append(self._as_used(products, left.device))
+        return slopes
+
+    def _log_determinant(self, observed: Tensor) -> Tensor:
+        pairs = zip(self._given, observed.shape, strict=True)
+        ones = torch.ones((), dtype=working_dtype(observed.device), device=observed.device)
+        used = [
+            self._as_used(each, observed.device) if each.numel() else ones.expand(size)
+            for each, size in pairs
+        ]
+        return kronecker_log_determinant(used, observed)
 
 
 def _root(covariance: Tensor, name: str, ridge: float) -> Tensor:

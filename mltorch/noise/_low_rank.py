@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mltorch._tensors import as_tensor, working_dtype
-from mltorch.noise._base import Noise, check_fibres, checked_dim, observe, of_samples
+from mltorch._tensors import with_graph, working_dtype
+from mltorch.noise._base import Noise, Recipe, check_fibres, checked_dim, observe, of_samples
+from mltorch.noise._calculus import log_determinant
 from mltorch.noise._independent import Independent
 from mltorch.noise._precision import Precision
 from mltorch.noise._survey import Observations
@@ -30,7 +31,8 @@ class LowRank(Noise):
 
     def __init__(self, sd: Any, factors: Any, dim: int = -1) -> None:
         self._independent, self.dim = Independent(sd), checked_dim(dim)
-        self.sd, self.factors = self._independent.sd, as_tensor(factors, "factors")
+        self._given = (*self._independent._given, with_graph(factors, "factors"))
+        self.sd, self.factors = self._independent.sd, self._given[1].detach()
         if self.factors.ndim < 2 or not self.factors.numel():
             raise ValueError(
                 f"factors has shape {tuple(self.factors.shape)}, but must be (k, r) with a column "
@@ -64,6 +66,26 @@ class LowRank(Noise):
         else:
             factors = self.factors[..., kept.to(self.factors.device), :]
         return LowRank(of_samples(self.sd, kept, len(shape)), factors, self.dim)
+
+    def _recipe(self) -> Recipe:
+        return Recipe("LowRank", self.dim)
+
+    def _slopes(self, left: Tensor, right: Tensor) -> list[Tensor]:
+        factors = self.factors.to(left).nan_to_num(0, 0, 0)
+        a, b = (each.movedim(self.dim % (each.ndim - 1) + 1, -1) for each in (left, right))
+        a, b = (
+            each.flatten(0, -2).T if factors.ndim == 2 else each.movedim(0, -1) for each in (a, b)
+        )
+        slope = a @ (b.mT @ factors) + b @ (a.mT @ factors)
+        return [*self._independent._slopes(left, right), slope.sum_to_size(factors.shape)]
+
+    def _log_determinant(self, observed: Tensor) -> Tensor:
+        sd = self._independent._observed_sd(observed)
+        factors = self._given[1].to(sd)
+        scale = (observed / sd).movedim(self.dim, -1)[..., None]
+        scaled = factors.where(factors.isfinite(), 0) * scale
+        identity = torch.eye(factors.shape[-1], dtype=sd.dtype, device=sd.device)
+        return 2 * sd.log().sum() + log_determinant(identity + scaled.mT @ scaled)
 
 
 class _LowRankPrecision(Precision):

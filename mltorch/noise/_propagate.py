@@ -45,6 +45,7 @@ def propagate(
         The simplest that is exact.
     """
     noise, shape = noise if isinstance(noise, Noise) else Independent(noise), torch.Size(shape)
+    noise._check_use()
     sd = noise._sd(shape)
     if not (sd.isfinite() & (sd > 0)).all():
         raise ValueError(

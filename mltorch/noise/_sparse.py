@@ -12,6 +12,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from mltorch._tensors import working_dtype
 from mltorch._warnings import warn
 from mltorch.noise._definite import is_singular, refuse
 from mltorch.noise._precision import Precision
@@ -94,6 +95,14 @@ def factored(matrix: Any) -> Solve | None:
     except (linalg.LinAlgError, RuntimeError):
         return None
     return lu.solve if (lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all() else None
+
+
+def log_determinant(matrices: Any, kept: Tensor | None = None) -> Tensor:
+    """Of the rows and columns of one matrix that are `kept`."""
+    assert kept is not None
+    index = np.flatnonzero(kept.cpu().numpy())
+    pivots = splu(matrices[index][:, index].tocsc()).U.diagonal() if len(index) else np.ones(1)
+    return kept.new_tensor(np.log(np.abs(pivots)).sum(), dtype=working_dtype(kept.device))
 
 
 def _entries(matrix: Any, shape: list[int]) -> Iterator[tuple[Array, Array, Array]]:

@@ -175,7 +175,8 @@ def _checked_init(init: Any, x: Tensor, unit: float) -> str | Tensor:
         return init
     if init is None or isinstance(init, str):
         raise ValueError(f'init must be "data", "random", a fit or fitted values, not {init!r}.')
-    values = as_tensor(init.reconstruct() if hasattr(init, "reconstruct") else init, "init")
+    with torch.no_grad():
+        values = as_tensor(init.reconstruct() if hasattr(init, "reconstruct") else init, "init")
     if values.shape != x.shape:
         raise ValueError(f"init has shape {tuple(values.shape)}, but X has {tuple(x.shape)}.")
     return values.to(x).nan_to_num(0, 0, 0) / unit

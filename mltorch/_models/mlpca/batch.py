@@ -133,6 +133,7 @@ def _together(
                 "history": history[best],
                 "start_chi2": finals[kept],
                 "n_agreed": (finals <= least[:, None] * (1 + AGREEMENT)).sum(1)[kept],
+                "_known_rows": True,
                 "_known_columns": True,
             },
         )

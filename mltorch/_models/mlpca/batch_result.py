@@ -16,7 +16,7 @@ from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._models.projection import Projection, fitted_values, residual_sd
 from mltorch._models.result import Result, upper_tail
 from mltorch._solvers.bilinear import Layout
-from mltorch._tensors import as_tensor, narrow
+from mltorch._tensors import narrow, with_graph
 from mltorch._warnings import holding_warnings, warn
 from mltorch.noise import Independent, Noise
 from mltorch.noise._independent import resolve
@@ -42,6 +42,7 @@ class MLPCABatch(Result):
     history: Tensor
     start_chi2: Tensor
     n_agreed: Tensor
+    _known_rows: Tensor
     _known_columns: Tensor
     _has_errors: bool
 
@@ -67,14 +68,17 @@ class MLPCABatch(Result):
 
     def project(self, X: Any, *, sd: Any = None, noise: Noise | None = None) -> Projection:
         """Each member's `MLPCAFit.project` of its own samples, (*batch, k, n), in turn."""
-        X, leading = as_tensor(X, "X"), self.chi2.shape
+        X, leading = with_graph(X, "X"), self.chi2.shape
         if X.shape[:-2] != leading:
             raise ValueError(
                 f"X has shape {tuple(X.shape)}, but needs a matrix of samples for each of the "
                 f"batch's {tuple(leading)} members. For the same samples on all, expand X."
             )
         given = None if sd is None and noise is None else resolve(sd, noise)
-        each_sd = given._sd(X.shape).expand(X.shape) if isinstance(given, Independent) else None
+        each_sd = None
+        if isinstance(given, Independent):
+            given._sd(X.shape)
+            each_sd = given._given[0].expand(X.shape)
         with holding_warnings() as held:
             parts = [
                 fit.project(X[at], noise=given if each_sd is None else Independent(each_sd[at]))
@@ -105,9 +109,7 @@ class MLPCABatch(Result):
             return MLPCABatch(**fields)
         fields |= {name: fields[name].item() for name in ("dof", "converged", "n_agreed")}
         fields["history"] = fields["history"][: int(fields.pop("n_iter"))]
-        level = (
-            None if fields.pop("_has_errors") else residual_sd(float(fields["chi2"]), fields["dof"])
-        )
+        level = None if fields.pop("_has_errors") else residual_sd(fields["chi2"], fields["dof"])
         return MLPCAFit(**fields, _residual_sd=level, _kernels="torch")
 
     def _members(self) -> Iterator[Any]:
@@ -138,6 +140,7 @@ def blank(
         "start_chi2": full(n_starts),
         **{name: full(value=0, dtype=torch.int64) for name in ("dof", "n_iter", "n_agreed")},
         "converged": full(value=False, dtype=torch.bool),
+        "_known_rows": full(m, value=False, dtype=torch.bool),
         "_known_columns": full(n, value=False, dtype=torch.bool),
     }
 

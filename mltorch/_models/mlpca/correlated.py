@@ -63,24 +63,17 @@ def solve_coupled(
     levels = [each[:, rank:] for each in first]
     values = cells.values - unit * (levels[0].sum(1)[:, None] + levels[1].sum(1))
 
-    def model(rows: Tensor, columns: Tensor) -> Model:
-        """The components, then the rows' offset, then the columns'."""
-        ones = columns.new_ones(len(columns), int(layout.row_offset))
-        columns = torch.cat((columns[:, :rank], ones, columns[:, rank:]), 1)
-        return Model([pad(rows, (0, int(layout.column_offset)), value=1.0), columns])
-
     def models() -> Iterator[Model]:
         for start in chain([first], starts):
             rows, columns = (
                 each - pad(level, (rank, 0)) for each, level in zip(start, levels, strict=True)
             )
             columns[:, rank:] *= unit
-            yield model(rows * unit, columns)
+            yield as_outer_products(rows * unit, columns, layout)
 
-    known = model(*(torch.full_like(each, math.nan) for each in first)).factors
-    constraints = [Constraint(known=None if each.isnan().all() else each) for each in known]
+    constraints, width = known_ones(*first, layout), layout.per_row + layout.column_offset
     centred = given._replace(cells=replace(cells, values=values))
-    found = search_from(centred, [known[0].shape[1]] * 2, constraints, models(), options)
+    found = search_from(centred, [width] * 2, constraints, models(), options)
     rows, columns = found.model.factors
     rows = rows[:, : layout.per_row] / unit
     columns = torch.cat((columns[:, :rank], columns[:, layout.per_row :] / unit), 1)
@@ -88,3 +81,16 @@ def solve_coupled(
         each + pad(level, (rank, 0)) for each, level in zip((rows, columns), levels, strict=True)
     )
     return Solved(rows, columns, found.outcome, given.to_chi2, "torch")
+
+
+def as_outer_products(rows: Tensor, columns: Tensor, layout: Layout, partner: float = 1.0) -> Model:
+    """The components, then the rows' offset, then the columns'."""
+    ones = columns.new_full((len(columns), int(layout.row_offset)), partner)
+    columns = torch.cat((columns[:, : layout.rank], ones, columns[:, layout.rank :]), 1)
+    return Model([pad(rows, (0, int(layout.column_offset)), value=partner), columns])
+
+
+def known_ones(rows: Tensor, columns: Tensor, layout: Layout) -> list[Constraint]:
+    blank = torch.full_like(rows, math.nan), torch.full_like(columns, math.nan)
+    known = as_outer_products(*blank, layout).factors
+    return [Constraint(known=None if each.isnan().all() else each) for each in known]

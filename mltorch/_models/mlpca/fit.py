@@ -10,6 +10,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from mltorch._models.gradients.matrix import MatrixForm
+from mltorch._models.gradients.optimum import differentiable
 from mltorch._models.mlpca.batch import fit_batch
 from mltorch._models.mlpca.correlated import solve_coupled, solve_whitened
 from mltorch._models.mlpca.factors import Factors, canonical, chosen
@@ -28,6 +30,7 @@ from mltorch.noise._independent import resolve
 Offset = Literal["columns", "rows", "both"] | None
 
 
+@differentiable(MatrixForm)
 def mlpca(
     X: Any,
     rank: int,
@@ -74,7 +77,7 @@ def mlpca(
     Returns
     -------
     MLPCAFit, or MLPCABatch for a batch
-        On the device and in the floating dtype of `X`.
+        On the device and in the floating dtype of `X`. Gradients flow back to X and the errors.
 
     Warns
     -----
@@ -129,6 +132,7 @@ def _fit(layout: Layout, options: Options, X: Tensor, errors: Noise | None, init
         dof=core.dof,
         **fields,
         **_as_reported(factors, seen_rows, seen_columns, X.dtype),
+        _known_rows=known_rows,
         _known_columns=known_columns,
         _residual_sd=None if errors is not None else residual_sd(float(fields["chi2"]), core.dof),
         _kernels=kernels,
@@ -162,7 +166,8 @@ def _checked_init(init: Any, shape: torch.Size) -> str | Guess:
             f"init has loadings of shape {tuple(loadings.shape)}, but X needs ({shape[1]}, rank): "
             "one row for each of its columns."
         )
-    return Guess(loadings, init.column_offset if is_fit else None, False)
+    offset = init.column_offset if is_fit else None
+    return Guess(loadings.detach(), None if offset is None else offset.detach(), False)
 
 
 def _as_reported(

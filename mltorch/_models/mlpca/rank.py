@@ -13,7 +13,7 @@ from torch import Tensor
 from mltorch._models.mlpca.fit import Offset, checked_layout, mlpca
 from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._models.result import Result
-from mltorch._tensors import as_matrix
+from mltorch._tensors import checked_matrix, with_graph
 from mltorch._warnings import warn
 
 
@@ -54,7 +54,7 @@ class RankSelection(Result):
         for rank, fit in self.fits.items():
             notes = "  selected" * (rank == self.rank) + "  not converged" * (not fit.converged)
             lines.append(
-                f"{rank:4} {float(fit.chi2):14.8g} {fit.dof:10} {float(fit.p_value):10.3g}{notes}"
+                f"{rank:4} {fit.chi2.item():14.8g} {fit.dof:10} {fit.p_value.item():10.3g}{notes}"
             )
         return "\n".join(lines)
 
@@ -77,7 +77,7 @@ def select_rank(
     offset, **options
         As in `mlpca`, such as ``sd=``.
     """
-    X = as_matrix(X)
+    X = checked_matrix(with_graph(X, "X"))
     if not isinstance(ranks, Iterable):
         raise TypeError(f"ranks must list the ranks to try, like range(1, 7), not {ranks!r}.")
     ascending = sorted({checked_layout(X.shape, rank, offset).rank for rank in ranks})
@@ -92,7 +92,7 @@ def select_rank(
     for rank in ascending:
         fit = fit_at(rank)
         if lower is not None and fit.chi2 > lower.chi2:  # more components cannot truly fit worse
-            fit = min(fit, fit_at(rank, init=lower), key=lambda each: float(each.chi2))
+            fit = min(fit, fit_at(rank, init=lower), key=lambda each: each.chi2.item())
         fits[rank] = lower = fit
     selected = next((rank for rank, fit in fits.items() if fit.dof and fit.p_value >= alpha), None)
     if selected is None:

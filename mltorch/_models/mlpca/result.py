@@ -7,8 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
-from mltorch._models.projection import Projection, Span, fitted_values, project
+from mltorch._models.projection import Projection, fitted_values, project
 from mltorch._models.result import Fit, upper_tail
+from mltorch._models.span import Span
 from mltorch.noise import Noise
 
 
@@ -51,8 +52,9 @@ class MLPCAFit(Fit):
     singular_values: Tensor
     row_offset: Tensor | None
     column_offset: Tensor | None
-    _known_columns: Tensor  # (n,) bool: those with enough observations
-    _residual_sd: float | None  # the error level, if the fit was given no sd
+    _known_rows: Tensor  # (m,) bool: those with enough observations
+    _known_columns: Tensor
+    _residual_sd: float | Tensor | None  # the error level, if the fit was given no sd
     _kernels: str
 
     @property
@@ -74,9 +76,11 @@ class MLPCAFit(Fit):
             Their errors, as in `mlpca`. With neither, the errors are taken to be equal and their
             level is estimated from residuals: the fit's if it had no sd either, else those of `X`.
         """
+        return project(self._span(), X, sd, noise)
+
+    def _span(self) -> Span:
         offsets = self.column_offset, self.row_offset is not None
-        span = Span(self.loadings, self._known_columns, self._residual_sd, *offsets)
-        return project(span, X, sd, noise)
+        return Span(self.loadings, self._known_columns, self._residual_sd, *offsets)
 
     def __repr__(self) -> str:
         shape = len(self.scores), len(self.loadings)

@@ -55,12 +55,12 @@ class Arrangement:
             )
             on_modes.append(Constraint(True, known=like.new_ones(1, ranks[-1])))
         rows = max(candidates, key=values.shape.__getitem__, default=len(shape))
-        self._order = [rows, *(mode for mode in range(values.ndim) if mode != rows)]
-        self.cells = replace(cells, values=values.permute(self._order), sd=sd.permute(self._order))
+        self.order = [rows, *(mode for mode in range(values.ndim) if mode != rows)]
+        self.cells = replace(cells, values=values.permute(self.order), sd=sd.permute(self.order))
         self.network = Network(
-            tuple(self.cells.values.shape[1:]), tuple(ranks[k] for k in self._order), has_core
+            tuple(self.cells.values.shape[1:]), tuple(ranks[k] for k in self.order), has_core
         )
-        self._constraints = [on_modes[mode] for mode in self._order]
+        self._constraints = [on_modes[mode] for mode in self.order]
         if has_core:
             on_core = constraints[-1]
             known = None if on_core.known is None else self._core_part(on_core.known)
@@ -90,7 +90,7 @@ class Arrangement:
 
     def problem(self, sample: Sample, tol: float) -> Multilinear:
         typical, weights = sample.column_weight.view(self.network.sizes), []
-        for axis, mode in enumerate(self._order[1:]):
+        for axis, mode in enumerate(self.order[1:]):
             slices = typical.movedim(axis, -1)
             profile = slices.reshape(-1, slices.shape[-1]).median(0).values
             typical = (slices / profile).movedim(-1, axis)
@@ -100,7 +100,7 @@ class Arrangement:
         rows, *constraints = self._constraints
         rest = self.network, rows, constraints, weights, self._n_observed
         if (precision := self._observations.precision) is not None:
-            return Coupled(self.cells, CorrelatedRows(self.cells, precision, self._order), *rest)
+            return Coupled(self.cells, CorrelatedRows(self.cells, precision, self.order), *rest)
         return Multilinear(self.cells, self._backend(tol), *rest)
 
     def _backend(self, tol: float) -> Passes:
@@ -116,7 +116,7 @@ class Arrangement:
 
     def pieces(self, model: Model) -> list[Tensor]:
         factors = [*model.factors, model.factors[0].new_ones(1, self.network.ranks[0])]
-        pieces = [factors[mode] for mode in self._order]
+        pieces = [factors[mode] for mode in self.order]
         if model.core is not None:
             pieces.append(self._core_part(model.core))
         pieces[self._carrier] = pieces[self._carrier] / self._unit
@@ -125,16 +125,16 @@ class Arrangement:
     def model(self, pieces: Sequence[Tensor]) -> Model:
         pieces = list(pieces)
         pieces[self._carrier] = pieces[self._carrier] * self._unit
-        factors = self._in_user_order(pieces[: len(self._order)])
+        factors = self._in_user_order(pieces[: len(self.order)])
         if not self.network.has_core:
             return Model(factors)
-        core = self.network.core(pieces).movedim(-1, self._order[0])
+        core = self.network.core(pieces).movedim(-1, self.order[0])
         return Model(factors, core.reshape([factor.shape[1] for factor in factors]))
 
     def _core_part(self, core: Tensor) -> Tensor:
-        if core.ndim < len(self._order):
+        if core.ndim < len(self.order):
             core = core[..., None]
-        return core.movedim(self._order[0], -1).reshape(self.network.shapes[-1])
+        return core.movedim(self.order[0], -1).reshape(self.network.shapes[-1])
 
     def _in_user_order(self, items: Sequence[Item]) -> list[Item]:
-        return [items[self._order.index(mode)] for mode in range(self._n_modes)]
+        return [items[self.order.index(mode)] for mode in range(self._n_modes)]

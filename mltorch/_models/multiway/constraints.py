@@ -47,6 +47,14 @@ def of_samples(given: Any, kept: Tensor, n_modes: int) -> dict[int | str, Any]:
     return entries | {0: items}
 
 
+def constrains(given: Any) -> bool:
+    """Whether a valid ``constraints=`` argument asks for anything."""
+    entries = given.values() if isinstance(given, Mapping) else [given]
+    return any(
+        not (isinstance(item, str) and item == "free") for each in entries for item in _items(each)
+    )
+
+
 def _by_place(given: Any, n_modes: int, has_core: bool) -> dict[int | str, Any]:
     if not isinstance(given, Mapping):
         if not all(isinstance(item, str) for item in _items(given)):

@@ -20,7 +20,8 @@ from mltorch.noise._independent import resolve
 def read_model(given: Any, name: str) -> Model | None:
     """From a fit, ``(weights, factors)``, ``(core, factors)`` or factors. Otherwise None."""
     if isinstance(given, MultiwayFit):
-        return given._model()
+        factors, core = given._model()
+        return Model([each.detach() for each in factors], None if core is None else core.detach())
     if hasattr(given, "factors") and hasattr(given, "rank"):  # TensorLy's own classes
         given = tuple(given)
     if not isinstance(given, list | tuple) or len(given) < 2:

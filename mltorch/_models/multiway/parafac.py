@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mltorch._models.gradients.multiway import ParafacForm
+from mltorch._models.gradients.optimum import differentiable
 from mltorch._models.multiway.constraints import read_constraints
 from mltorch._models.multiway.decompose import as_multiway, checked_init, decompose
 from mltorch._models.multiway.interchange import read_model
@@ -21,6 +23,7 @@ from mltorch.noise import Noise
 _DEGENERATE = -0.85
 
 
+@differentiable(ParafacForm)
 def parafac(
     X: Any,
     rank: int,
@@ -59,7 +62,8 @@ def parafac(
     Returns
     -------
     ParafacFit
-        On the device and in the floating dtype of `X`.
+        On the device and in the floating dtype of `X`. Without constraints, gradients flow back to
+        X and the errors.
 
     Warns
     -----

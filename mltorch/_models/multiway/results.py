@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from mltorch._models.multiway.model import Model
-from mltorch._models.projection import Projection, Span, project
+from mltorch._models.projection import Projection, project
 from mltorch._models.result import Fit
+from mltorch._models.span import Span
 from mltorch._solvers.constraints.constraint import Constraint
+from mltorch._tensors import sparing_gaps
 from mltorch.noise import Noise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MultiwayFit(Fit):
     _known: list[Tensor]  # for each mode, the slices that had enough observations
-    _residual_sd: float | None  # the error level, if the fit was given no sd
+    _residual_sd: float | Tensor | None  # the error level, if the fit was given no sd
     _on_samples: Constraint  # what a new sample's scores must obey
 
     def _model(self) -> Model:
@@ -27,7 +31,11 @@ class MultiwayFit(Fit):
 
     def reconstruct(self) -> Tensor:
         """The fitted values, in the shape of X, missing cells included."""
-        return self._model().reconstruct()
+        return self._of_model(Model.reconstruct)
+
+    def _of_model(self, function: Callable[[Model], Tensor]) -> Tensor:
+        factors, core = self._model()
+        return sparing_gaps(lambda *each: function(Model(list(each), core)), *factors)
 
     def project(self, X: Any, *, sd: Any = None, noise: Noise | None = None) -> Projection:
         """Maximum-likelihood scores of samples, each with its own errors and gaps.
@@ -43,10 +51,12 @@ class MultiwayFit(Fit):
             Their errors. With neither, the errors are taken to be equal and their level is
             estimated from residuals: the fit's if it had no sd either, else those of `X`.
         """
+        return project(self._span(), X, sd, noise)
+
+    def _span(self) -> Span:
         known = reduce(lambda so_far, mode: so_far[..., None] & mode, self._known[1:])
-        loadings = self._model().sample_basis().flatten(1).T
-        span = Span(loadings, known, self._residual_sd, constraint=self._on_samples)
-        return project(span, X, sd, noise)
+        loadings = self._of_model(Model.sample_basis).flatten(1).T
+        return Span(loadings, known, self._residual_sd, constraint=self._on_samples)
 
     def _describe(self, rank: str) -> str:
         shape = tuple(map(len, self._known))
@@ -77,10 +87,14 @@ class ParafacFit(MultiwayFit):
 
     @property
     def scores(self) -> Tensor:
-        return self.factors[0] * self.weights.where(self._scalable_scores, 1)
+        return sparing_gaps(
+            torch.mul, self.factors[0], self.weights.where(self._scalable_scores, 1)
+        )
 
     def _model(self) -> Model:
-        second = self.factors[1] * self.weights.where(~self._scalable_scores, 1)
+        second = sparing_gaps(
+            torch.mul, self.factors[1], self.weights.where(~self._scalable_scores, 1)
+        )
         return Model([self.scores, second, *self.factors[2:]])
 
     def to_tensorly(self) -> Any:
@@ -158,5 +172,5 @@ def _for_tensorly(tensor: Tensor) -> Any:
 
     if tensorly.get_backend() == "pytorch":
         return tensor.clone()
-    array = tensor.cpu().numpy().copy()
+    array = tensor.detach().cpu().numpy().copy()
     return tensorly.tensor(array, dtype=getattr(tensorly, array.dtype.name, None))

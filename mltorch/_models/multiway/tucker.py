@@ -8,6 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
+from mltorch._models.gradients.multiway import TuckerForm
+from mltorch._models.gradients.optimum import differentiable
 from mltorch._models.multiway.constraints import read_constraints
 from mltorch._models.multiway.decompose import as_multiway, checked_init, decompose
 from mltorch._models.multiway.interchange import read_model
@@ -19,6 +21,7 @@ from mltorch._tensors import narrow, whole_number
 from mltorch.noise import Noise
 
 
+@differentiable(TuckerForm)
 def tucker(
     X: Any,
     ranks: int | Sequence[int],
@@ -51,7 +54,8 @@ def tucker(
     Returns
     -------
     TuckerFit
-        On the device and in the floating dtype of `X`.
+        On the device and in the floating dtype of `X`. Without constraints, gradients flow back to
+        X and the errors.
 
     Warns
     -----

@@ -34,7 +34,7 @@ class CoupledSecondOrder(SecondOrder):
         return Local(identity[None], face, root)
 
     def _rows(self, basis: Basis, coefficients: Tensor) -> Rows:
-        return self._solved_rows(basis, coefficients)
+        return self.solved_rows(basis, coefficients)
 
     def even_metric(self, blocks: Tensor) -> Tensor:
         return blocks

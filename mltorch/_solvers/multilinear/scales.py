@@ -50,7 +50,29 @@ class Scales:
 
     def normalise(self, parts: Parts) -> list[Tensor]:
         """Columns of unit weighted length, orthogonal if they may rotate. Continuous in `parts`."""
-        parts = list(parts)
+        return self._normalise(parts)[0]
+
+    def carry(self, parts: Parts, slopes: Parts) -> list[Tensor]:
+        """Slopes in the rows and in each part, as they are once the parts are normalised."""
+        rows, *slopes = slopes
+        for part, taken in enumerate(self._normalise(parts)[1]):
+            slopes[part], back = (
+                slopes[part] @ taken.T,
+                torch.linalg.inv_ex(taken).inverse.nan_to_num(0, 0, 0),
+            )
+            if self._feeds_core(part):
+                slopes[-1] = self._core_times(slopes, part, back)
+            else:
+                rows = rows @ back
+        return [rows, *slopes]
+
+    def _core_times(self, parts: Parts, mode: int, matrix: Tensor) -> Tensor:
+        core = self._network.core(parts).movedim(mode, -1) @ matrix
+        return core.movedim(-1, mode).reshape(parts[-1].shape)
+
+    def _normalise(self, parts: Parts) -> tuple[list[Tensor], list[Tensor]]:
+        """With the matrix that is taken out of each."""
+        parts, takings = list(parts), []
         for part, (weight, scales, rotates) in enumerate(self._freedoms):
             if rotates:
                 orthonormal, triangle = weighted_qr(parts[part], weight)
@@ -61,9 +83,9 @@ class Scales:
                 length = torch.where(scales & (length > 0), length, 1)
                 parts[part], taken = parts[part] / length, length.diag()
             if self._feeds_core(part):
-                core = self._network.core(parts).movedim(part, -1) @ taken.T
-                parts[-1] = core.movedim(-1, part).reshape(parts[-1].shape)
-        return parts
+                parts[-1] = self._core_times(parts, part, taken.T)
+            takings.append(taken)
+        return parts, takings
 
     def remove(self, part: int, values: Tensor, move: Tensor, adjoint: bool) -> Tensor:
         """A move (..., k, r) of a normalised part, less what `normalise` would undo."""

@@ -58,11 +58,11 @@ class SecondOrder:
         ]
         basis = self._problem.basis(parts)
         return Point(
-            self._stack(parts),
+            self.stack(parts),
             state.coefficients,
             state.chi2,
             state.resolution,
-            self._stack(slopes),
+            self.stack(slopes),
             self._stack_blocks(blocks),
             Detail(state, basis, self._rows(basis, state.coefficients), descent, by_part),
         )
@@ -82,10 +82,10 @@ class SecondOrder:
         return (
             Rows(coefficients)
             if self._problem.rows.is_free
-            else self._solved_rows(basis, coefficients)
+            else self.solved_rows(basis, coefficients)
         )
 
-    def _solved_rows(self, basis: Basis, coefficients: Tensor) -> Rows:
+    def solved_rows(self, basis: Basis, coefficients: Tensor) -> Rows:
         problem = self._problem
         if problem.rows.is_fixed:
             return Rows(coefficients, torch.zeros_like(coefficients).diag_embed())
@@ -97,7 +97,9 @@ class SecondOrder:
         state = problem.evaluate(problem.feasible(parts), point.detail.state)
         if problem.sweeps_after_steps:
             state = problem.evaluate(problem.relax(state).parts, state)
-        if not state.chi2 < point.chi2:  # it will be turned down, so its shape is not needed
+        if (
+            not state.chi2 < point.chi2 + point.resolution
+        ):  # it will be turned down, so its shape is not needed
             return point._replace(chi2=state.chi2)
         return self.point(state)
 
@@ -124,7 +126,7 @@ class SecondOrder:
             maps.append(partial(self._problem.scales.remove, part, values, adjoint=adjoint))
             for each in reversed(maps) if adjoint else maps:
                 moves[part] = each(moves[part])
-        return self._stack(moves)
+        return self.stack(moves)
 
     def reduced_gram(self, point: Point) -> Tensor:
         """An upper bound will do: a slice has too many cells for the rows to follow it far."""
@@ -134,21 +136,32 @@ class SecondOrder:
         by_part = zip(blocks.split(self._heights), self._problem.weights, strict=True)
         return torch.cat([even_blocks(each, weight) for each, weight in by_part]).nan_to_num_(0)
 
+    def tangent(self, point: Point, direction: Tensor) -> Tensor:
+        """The change of the basis, (n, r)."""
+        parts, moves = point.detail.state.parts, self._split(direction)
+        change = self._network.tangent(parts, 0, moves[0]).contiguous()
+        for part in range(1, len(parts)):
+            change = change + self._network.tangent(parts, part, moves[part])
+        return change.flatten(1).T
+
+    def pulls(self, point: Point, per_column: Tensor) -> list[Tensor]:
+        """The adjoint of `tangent`, by part."""
+        parts, slope = point.detail.state.parts, self._problem.by_mode(per_column)
+        return [self._network.pull(parts, part, slope) for part in range(len(parts))]
+
     def curvature(self, point: Point, direction: Tensor, exact: bool) -> Tensor:
         problem, network = self._problem, self._network
         state, basis, rows, descent, _ = point.detail
         parts, moves = state.parts, self._split(direction)
-        change = network.tangent(parts, 0, moves[0]).contiguous()
-        for part in range(1, len(parts)):
-            change = change + network.tangent(parts, part, moves[part])
-        bent = problem.backend.curvature(problem.cells, basis, rows, change.flatten(1).T, exact)
-        bent = problem.by_mode(bent)
-        products = [network.pull(parts, part, bent) for part in range(len(parts))]
+        bent = problem.backend.curvature(
+            problem.cells, basis, rows, self.tangent(point, direction), exact
+        )
+        products = self.pulls(point, bent)
         for pair in combinations(range(len(parts)), 2) if exact else ():
             for part, other in (pair, pair[::-1]):
                 moved = replaced(parts, other, moves[other])
                 products[part] = products[part] - network.pull(moved, part, descent)
-        return self._stack(products)
+        return self.stack(products)
 
     def hessian(self, point: Point, exact: bool) -> Tensor:
         problem, network = self._problem, self._network
@@ -193,7 +206,7 @@ class SecondOrder:
         size = sum(self._heights) * self._width
         if size == len(matrix):
             return matrix
-        used = self._stack([matrix.new_ones(shape) for shape in self._network.shapes])
+        used = self.stack([matrix.new_ones(shape) for shape in self._network.shapes])
         places = used.flatten().nonzero()
         return matrix.new_zeros(size, size).index_put_((places, places.T), matrix)
 
@@ -211,7 +224,7 @@ class SecondOrder:
     def _heights(self) -> list[int]:
         return [height for height, _ in self._network.shapes]
 
-    def _stack(self, parts: Sequence[Tensor]) -> Tensor:
+    def stack(self, parts: Sequence[Tensor]) -> Tensor:
         return torch.cat([self._widened(each, 1) for each in parts], -2)
 
     def _stack_blocks(self, blocks: Sequence[Tensor]) -> Tensor:

@@ -118,7 +118,7 @@ class Refinement:
 
     def __init__(self, problem: Multilinear, tol: float, point: State) -> None:
         self._problem, self._tol = problem, tol
-        self._shape = (CoupledSecondOrder if isinstance(problem, Coupled) else SecondOrder)(problem)
+        self._shape = second_order(problem)
         self._begin(point)
 
     def _begin(self, point: State) -> None:
@@ -147,6 +147,10 @@ class Refinement:
             if swept.chi2 < point.chi2 - negligible:
                 return swept
         return revive(problem, point, negligible)
+
+
+def second_order(problem: Multilinear) -> SecondOrder:
+    return (CoupledSecondOrder if isinstance(problem, Coupled) else SecondOrder)(problem)
 
 
 def _flat(parts: list[Tensor]) -> Tensor:

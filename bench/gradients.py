@@ -1,0 +1,104 @@
+"""The backward pass through a fit, and the projection layer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import mltorch
+from bench.measure import SD_LAWS, low_rank, medians, once, verdict
+from bench.peak import peak_bytes
+from mltorch.nn import MLProjection
+from tests.multiway import trilinear
+
+
+def tracked(*arrays: Any) -> list[Tensor]:
+    return [torch.tensor(each, requires_grad=True) for each in arrays]
+
+
+def backward_over_forward(title: str, fit: Callable[..., Any], *arrays: Any) -> None:
+    inputs = tracked(*arrays)
+    found = fit(*inputs)
+    fitted, probe = found.reconstruct(), torch.randn_like(inputs[0])
+    calls: dict[str, Callable[[], Any]] = {
+        "plain": lambda: fit(*(each.detach() for each in inputs)),
+        "tracked": lambda: fit(*inputs),
+        "chi2": lambda: torch.autograd.grad(found.chi2, inputs, retain_graph=True),
+        "fitted": lambda: torch.autograd.grad(fitted, inputs, probe, retain_graph=True),
+    }
+    seconds = medians(calls, 1)
+    print(f"{title}: " + ", ".join(f"{name} {each:.3f} s" for name, each in seconds.items()))
+    verdict("backward over the plain fit", seconds["fitted"] / seconds["plain"], "at most", 3)
+
+
+def unrolled(X: Tensor, sd: Tensor, n_sweeps: int) -> Tensor:
+    """Alternating least squares, with autograd through every sweep."""
+    columns = X[:5].T.detach()
+    for _ in range(2 * n_sweeps):
+        w = sd**-2
+        gram = (w @ (columns[:, :, None] * columns[:, None]).flatten(1)).view(-1, 5, 5)
+        rows, columns = columns, torch.linalg.solve(gram, (w * X) @ columns)
+        X, sd = X.T, sd.T
+    return rows @ columns.T
+
+
+def prepare(kind: str, count: int) -> Callable[[], Any]:
+    """`count` is the number of sweeps, or of starts from random."""
+    X, sd = tracked(*low_rank(2000, 500, 5))
+
+    def run() -> Any:
+        if kind == "unrolled":
+            return torch.autograd.grad(unrolled(X, sd, count).square().sum(), (X, sd))
+        fit = mltorch.mlpca(X, 5, sd=sd, init="random", n_starts=count)
+        return torch.autograd.grad(fit.reconstruct().square().sum(), (X, sd))
+
+    return run
+
+
+def layer() -> None:
+    X, sd = (each.float().detach().requires_grad_() for each in tracked(*low_rank(4096, 1000, 10)))
+    module = MLProjection(torch.rand(1000, 10))
+    inputs = X, sd, module.loadings
+
+    def ours() -> Any:
+        return torch.autograd.grad(module(X, sd)[0].square().sum(), inputs)
+
+    def theirs() -> Any:
+        found = torch.linalg.lstsq(module.loadings / sd[..., None], (X / sd)[..., None])
+        return torch.autograd.grad(found.solution.square().sum(), inputs)
+
+    mine = medians({"": ours}, 1)[""]
+    taken, expected = min((once(theirs) for _ in range(3)), key=lambda run: run[0])
+    agrees = all(a.dist(b) < 1e-3 * b.norm() for a, b in zip(ours(), expected, strict=True))
+    print(f"layer, 4096 x 1000 at rank 10, float32: {mine:.3f} s, lstsq {taken:.3f} s")
+    verdict("speed-up", taken / mine, "at least", 5, agrees)
+
+
+def main() -> None:
+    for law in SD_LAWS:
+        backward_over_forward(
+            f"MLPCA, sd {law}",
+            lambda X, sd: mltorch.mlpca(X, 5, sd=sd),
+            *low_rank(5000, 500, 5, law),
+        )
+    X, sd, _ = trilinear(np.random.default_rng(0), (100, 100, 100), 5)
+    backward_over_forward("PARAFAC", lambda X, sd: mltorch.parafac(X, 5, sd=sd), X, sd)
+    backward_over_forward("Tucker3", lambda X, sd: mltorch.tucker(X, 5, sd=sd), X, sd)
+    ramp = torch.linspace(0, 0.1, 200)[:, None]
+    backward_over_forward(
+        "MLPCA, LowRank",
+        lambda X, sd: mltorch.mlpca(X, 5, noise=mltorch.noise.LowRank(sd, ramp)),
+        *low_rank(1000, 200, 5),
+    )
+    size = 2000 * 500 * 8
+    for kind, counts in ("mltorch", (1, 8)), ("unrolled", (5, 40)):
+        peaks = ", ".join(
+            f"{count}: {peak_bytes(prepare, kind, count) / size:.1f}" for count in counts
+        )
+        print(
+            f"peak memory over X, {kind}, by {'sweeps' if kind == 'unrolled' else 'starts'}: "
+            f"{peaks}"
+        )
+    layer()

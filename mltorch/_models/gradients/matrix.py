@@ -1,0 +1,131 @@
+"""MLPCA fits, single or batched, as a `Form`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mltorch._models.gradients import gauges
+from mltorch._models.gradients.multiway import multiway_slope
+from mltorch._models.gradients.weighing import Weighing
+from mltorch._models.mlpca.correlated import as_outer_products, known_ones
+from mltorch._models.projection import fitted_values
+from mltorch._solvers.bilinear import Bilinear, Layout, weighted_qr
+from mltorch._solvers.sensitivity import Optimum, data_slope
+from mltorch.noise._profile import sample_rows
+from mltorch_kernels.cells import Cells
+from mltorch_kernels.choice import choose
+from mltorch_kernels.small import inverse_factor, unpack
+
+
+class MatrixForm:
+    """The pieces are each side's factor and then its offset."""
+
+    def __init__(self, fit: Any) -> None:
+        offsets = fit.row_offset, fit.column_offset
+        self._layout = Layout(fit.scores.shape[-1], offsets[0] is not None, offsets[1] is not None)
+        self._kept = fit._known_rows, fit._known_columns
+        self._seen_columns = ~fit.loadings[..., :1].isnan()
+        self.known: list[Tensor | None] = list(self._kept)
+        self.pieces = [
+            (factor if offset is None else torch.cat((factor, offset[..., None]), -1)).nan_to_num(0)
+            for factor, offset in zip((fit.scores, fit.loadings), offsets, strict=True)
+        ]
+
+    def _split(
+        self, pieces: Sequence[Tensor]
+    ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
+        (rows, columns), (rank, has_rows, has_columns) = pieces, self._layout
+        return (
+            rows[..., :rank],
+            columns[..., :rank],
+            rows[..., -1] if has_rows else None,
+            columns[..., -1] if has_columns else None,
+        )
+
+    def fitted(self, pieces: Sequence[Tensor]) -> Tensor:
+        return fitted_values(*self._split(pieces))
+
+    def fields(self, pieces: Sequence[Tensor], eps: float) -> dict[str, Any]:
+        scores, loadings, row_offset, column_offset = self._split(pieces)
+        counted, seen = self._kept[0], self._seen_columns
+        if row_offset is not None:
+            mean = _mean(loadings, seen)
+            loadings, row_offset = loadings - mean * seen, row_offset + (scores * mean).sum(-1)
+        if column_offset is not None:
+            centre = _mean(scores, counted[..., None])
+            scores, column_offset = scores - centre, column_offset + (loadings * centre).sum(-1)
+            if row_offset is not None:
+                level = _mean(row_offset[..., None], counted[..., None])[..., 0]
+                row_offset, column_offset = row_offset - level, column_offset + level
+        scores, loadings = gauges.principal(*gauges.orthonormal(scores, loadings), eps, counted)
+        return {
+            "scores": scores,
+            "loadings": loadings,
+            "singular_values": gauges.lengths(scores * counted[..., None]),
+            "row_offset": row_offset,
+            "column_offset": column_offset,
+        }
+
+    def data_slope(
+        self,
+        weighing: Weighing,
+        pull: Tensor,
+        slopes: Sequence[Tensor],
+        fall: float,
+        member: tuple[int, ...],
+    ) -> Tensor:
+        layout, (rows, columns) = self._layout, (each[member] for each in self.pieces)
+        if weighing.precision is not None:
+            model = as_outer_products(rows, columns, layout)
+            slope = as_outer_products(slopes[0], slopes[1], layout, partner=0.0)
+            return multiway_slope(
+                weighing, pull, model, slope, known_ones(rows, columns, layout), fall
+            )
+        cells, (kept_rows, kept_columns) = weighing.cells, (each[member] for each in self._kept)
+        is_whole = bool(kept_rows.all() and kept_columns.all())
+        if not is_whole:
+            cells = replace(cells, kept_rows=kept_rows, kept_columns=kept_columns)
+
+        def weigh(values: Tensor) -> Tensor:
+            values = values if is_whole else values * kept_rows[:, None] * kept_columns
+            return weighing.weigh(values[None])[0]
+
+        if len(rows) >= len(columns):
+            return data_slope(*_optimum(cells, layout, columns, *slopes), pull, weigh, fall)
+        turned = _optimum(cells.transpose(), layout.transpose(), rows, *slopes[::-1])
+        return data_slope(*turned, pull.T, lambda values: weigh(values.T).T, fall).T
+
+
+def _mean(values: Tensor, counted: Tensor) -> Tensor:
+    return (values * counted).sum(-2, keepdim=True) / counted.sum(-2, keepdim=True).clamp(min=1)
+
+
+def _optimum(
+    cells: Cells, layout: Layout, columns: Tensor, row_slope: Tensor, slope: Tensor
+) -> tuple[Optimum, Tensor, Tensor]:
+    """In the solver's well-conditioned coordinates, with the slopes carried there."""
+    backend, weight = (
+        choose(cells.values.numel(), cells.device, cells.dtype).backend,
+        sample_rows(cells).column_weight,
+    )
+    problem = Bilinear(cells, backend, layout, weight, cells.values.numel())
+    vectors, _, pinned = layout.basis(columns)
+    triangle = weighted_qr(vectors, weight)[1]
+    triangle[:pinned] = triangle[:pinned] / triangle[0, 0]  # the ones stay ones
+    row_slope = row_slope.roll(pinned, 1) @ torch.linalg.inv_ex(triangle).inverse
+    slope = torch.cat(
+        (slope[:, : layout.rank] @ triangle[pinned:, pinned:].T, slope[:, layout.rank :]), 1
+    )
+    point = problem.evaluate(problem.normalise(columns))
+    basis = layout.basis(point.parameters)
+    inverse = inverse_factor(unpack(backend.row_equations(cells, basis)[0]))
+    return (
+        Optimum(problem, point, basis, inverse, lambda move: move, lambda each: each),
+        row_slope,
+        slope,
+    )

@@ -1,0 +1,84 @@
+"""What a fitted model allows a sample to be, and the nearest such thing to each sample."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mltorch._models.regression import regress
+from mltorch._models.short import warn_of_short
+from mltorch._solvers.bilinear import Layout
+from mltorch._solvers.constraints.constraint import Constraint
+from mltorch.noise import Noise
+from mltorch.noise._profile import sample_rows
+from mltorch.noise._reach import refuse_overwhelming
+from mltorch_kernels.interface import Basis
+
+_FREE = Constraint()
+
+
+class Span(NamedTuple):
+    """The offsets plus ``loadings @ scores``, over a sample's n cells."""
+
+    loadings: Tensor  # (n, p)
+    known: Tensor  # bool, in the shape of a sample: the cells where the loadings are determined
+    residual_sd: float | Tensor | None = None  # the error level, if the fit was given no sd
+    column_offset: Tensor | None = None
+    has_row_offset: bool = False
+    constraint: Constraint = _FREE
+
+    def basis(self, device: torch.device, dtype: torch.dtype) -> Basis:
+        """Zero in the cells that are not known."""
+        layout = Layout(self.loadings.shape[1], self.has_row_offset, self.column_offset is not None)
+        parameters = self.loadings.to(device, dtype)
+        if self.column_offset is not None:
+            parameters = torch.cat((parameters, self.column_offset.to(device, dtype)[:, None]), 1)
+        return layout.basis(parameters.masked_fill(~self.known.to(device).reshape(-1, 1), 0))
+
+    def masked(self, X: Tensor) -> Tensor:
+        unknown = ~self.known.to(X.device)
+        return X.masked_fill(unknown, math.nan) if unknown.any() else X
+
+
+class Solved(NamedTuple):
+    """A row's offset comes before its scores. `sd_unit` is infinite where they are not unique."""
+
+    coefficients: Tensor
+    chi2: Tensor
+    dof: Tensor
+    sd_unit: Tensor
+    whitening: Tensor  # these three as in `Solution`
+    vectors: Tensor
+    back: Tensor
+
+    def covariance(self) -> Tensor:
+        root = (self.whitening @ self.back) * self.sd_unit[:, None, None]
+        return (root.mT @ root).masked_fill_(self.sd_unit.isinf()[:, None, None], math.inf)
+
+
+def solve_samples(span: Span, X: Tensor, errors: Noise) -> Solved:
+    observations = errors._observe(span.masked(X))
+    known, counts = span.known.to(X.device).flatten(), observations.row_counts
+    cells = replace(observations.cells, kept_columns=known)
+    basis = span.basis(X.device, cells.dtype)
+    if basis.shift is not None:
+        basis = basis._replace(shift=basis.shift / cells.value_unit)
+    sample, per_row = sample_rows(cells), basis.vectors.shape[1]
+    refuse_overwhelming(observations._replace(cells=cells), sample, per_row)
+    constraint = span.constraint.scaled(1 / cells.value_unit)
+    solution = regress(
+        cells, observations.precision, basis, constraint, sample.column_weight, counts
+    )
+    n_unknowns = per_row - constraint.keeps_sum
+    coefficients = solution.coefficients * cells.value_unit
+    coefficients[counts == 0] = math.nan
+    undetermined = (counts < n_unknowns) | solution.is_singular
+    warn_of_short("row", "scores", undetermined, counts == 0, span.loadings.shape[1])
+    chi2, dof = observations.to_chi2(solution.chi2), (counts - n_unknowns).clamp(min=0)
+    sd_unit = torch.full_like(chi2, cells.sd_unit).masked_fill_(undetermined, math.inf)
+    vectors = solution.vectors.masked_fill(~known[:, None], math.nan)
+    return Solved(coefficients, chi2, dof, sd_unit, solution.whitening, vectors, solution.back)

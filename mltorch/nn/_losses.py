@@ -1,0 +1,96 @@
+"""Losses that respect the errors."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from mltorch._models.gradients.likelihood import negative_log_likelihood
+from mltorch._models.mlpca.fit import Offset, mlpca
+from mltorch._tensors import narrow, whole_number, with_graph, working_dtype
+from mltorch.noise import Independent, Noise
+from mltorch.noise._independent import resolve
+
+Reduction = Literal["mean", "sum"]
+
+
+class _Loss(torch.nn.Module):
+    def __init__(self, reduction: Reduction = "mean") -> None:
+        super().__init__()
+        if reduction not in ("mean", "sum"):
+            raise ValueError(f'reduction must be "mean" or "sum", not {reduction!r}.')
+        self.reduction = reduction
+
+    def _reduced(self, total: Tensor, count: Tensor, dtype: torch.dtype) -> Tensor:
+        loss = total / count.clamp(min=1) if self.reduction == "mean" else total
+        return narrow(loss, torch.promote_types(dtype, torch.float32))
+
+
+class GaussianNLLLoss(_Loss):
+    """``(rᵀ Ω⁻¹ r + log det Ω + N log 2π) / 2`` over the N observed cells.
+
+    The determinant is what lets a network learn the errors as well as the values.
+
+    Parameters
+    ----------
+    reduction : "mean" or "sum"
+        "mean" divides by N.
+    """
+
+    def forward(
+        self, input: Tensor, target: Any, sd: Any = None, *, noise: Noise | None = None
+    ) -> Tensor:
+        """NaN in `target` marks a missing cell. `input` broadcasts against it.
+
+        `Kronecker` and `Full` may describe only the last axes, and then apply to each such part.
+        """
+        input, target = with_graph(input, "input"), with_graph(target, "target")
+        if torch.broadcast_shapes(input.shape, target.shape) != target.shape or not target.ndim:
+            raise ValueError(
+                f"input has shape {tuple(input.shape)}, which does not broadcast to the target's "
+                f"{tuple(target.shape)}."
+            )
+        is_gap, dtype = target.isnan().to(input.device), working_dtype(input.device)
+        residual = target.to(input.device, dtype) - input.to(dtype)
+        # A NaN from the network must show in the loss, and not pass for a gap.
+        is_broken = (residual.isnan() & ~is_gap).any()
+        total, count = negative_log_likelihood(residual, resolve(sd, noise))
+        return self._reduced(
+            total.masked_fill(is_broken, math.nan),
+            count,
+            torch.promote_types(input.dtype, target.dtype),
+        )
+
+
+class LowRankLoss(_Loss):
+    """The chi² of the best MLPCA model of X: how far it is from having this rank.
+
+    Parameters
+    ----------
+    rank, offset, **options
+        As in `mltorch.mlpca`.
+    reduction : "mean" or "sum"
+        "mean" divides by the number of observed cells.
+    """
+
+    def __init__(
+        self, rank: int, *, offset: Offset = None, reduction: Reduction = "mean", **options: Any
+    ) -> None:
+        super().__init__(reduction)
+        self.rank, self.offset = whole_number(rank, "rank", 1), offset
+        self.options = {"progress": False, **options}
+
+    def forward(self, X: Tensor, sd: Any = None, *, noise: Noise | None = None) -> Tensor:
+        """X is (..., m, n), and each matrix is fitted on its own."""
+        X, errors = with_graph(X, "X"), resolve(sd, noise)
+        X = X.to(torch.promote_types(X.dtype, torch.float32))
+        chi2 = mlpca(X, self.rank, noise=errors, offset=self.offset, **self.options).chi2
+        shape = X.shape if isinstance(errors, Independent) else X.shape[-2:]
+        observed = ~X.isnan() & (errors._sd(shape).to(X.device) != math.inf)
+        return self._reduced(chi2.sum(), observed.sum(), X.dtype)
+
+    def extra_repr(self) -> str:
+        return f"rank={self.rank}, offset={self.offset!r}"

@@ -1,0 +1,111 @@
+"""The projection layer."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mltorch._models.projection import project
+from mltorch._models.span import Span
+from mltorch._tensors import with_graph
+from mltorch.noise import Noise
+from mltorch.noise._independent import resolve
+from mltorch.noise._rebuild import with_samples_flattened
+
+
+class MLProjection(torch.nn.Module):
+    """Maximum-likelihood scores of samples on some loadings, and the scores' covariance.
+
+    Parameters
+    ----------
+    loadings : (n, p), or (*shape of a sample, p)
+        They are copied. A cell whose loadings are NaN is ignored.
+    column_offset : shape of a sample, optional
+    row_offset : bool
+        Whether each sample has a constant of its own, which is fitted and left out.
+    learnable : bool
+        Whether the loadings and the column offset are trained.
+    """
+
+    known: Tensor
+
+    def __init__(
+        self,
+        loadings: Any,
+        column_offset: Any = None,
+        *,
+        row_offset: bool = False,
+        learnable: bool = True,
+    ) -> None:
+        super().__init__()
+        loadings = with_graph(loadings, "loadings").detach()
+        if loadings.ndim < 2 or not loadings.numel() or loadings.isinf().any():
+            raise ValueError(
+                f"loadings must be finite, with a column for each component; they have shape "
+                f"{tuple(loadings.shape)}. For one component, pass loadings[:, None]."
+            )
+        known, self.row_offset = ~loadings.isnan().any(-1), bool(row_offset)
+        self.loadings = torch.nn.Parameter(loadings.nan_to_num(0).contiguous(), learnable)
+        self.column_offset = None
+        if column_offset is not None:
+            offset = with_graph(column_offset, "column_offset").detach().to(loadings)
+            if offset.shape != known.shape:
+                raise ValueError(
+                    f"column_offset has shape {tuple(offset.shape)}, but the loadings need "
+                    f"{tuple(known.shape)}."
+                )
+            known = known & offset.isfinite()
+            self.column_offset = torch.nn.Parameter(offset.nan_to_num(0, 0, 0), learnable)
+        self.register_buffer("known", known)
+
+    @classmethod
+    def from_fit(cls, fit: Any, *, learnable: bool = False) -> MLProjection:
+        """One that gives the scores of ``fit.project``, for an MLPCA, PARAFAC or Tucker3 fit."""
+        fit = getattr(fit, "_result", fit)  # that of the NumPy adapter
+        if not hasattr(fit, "_span"):
+            raise TypeError(
+                f"from_fit needs one MLPCA, PARAFAC or Tucker3 fit, not a {type(fit).__name__}."
+            )
+        span = fit._span()
+        if span.constraint.nonnegative:
+            raise ValueError(
+                "This fit constrains its scores, and such a projection has no gradient. Refit with "
+                "mode 0 free, or pass its loadings to MLProjection for unconstrained scores."
+            )
+        loadings = span.loadings.masked_fill(~span.known.reshape(-1, 1), torch.nan).unflatten(
+            0, span.known.shape
+        )
+        return cls(
+            loadings, span.column_offset, row_offset=span.has_row_offset, learnable=learnable
+        )
+
+    def forward(
+        self, X: Tensor, sd: Any = None, *, noise: Noise | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Scores (..., p) and covariance (..., p, p) of X, (..., *shape of a sample).
+
+        NaN marks a missing cell. With neither `sd` nor `noise`, each cell has sd 1. A sample with
+        no observation gets NaN, and one with too few an infinite covariance.
+        """
+        X, shape = with_graph(X, "X"), self.known.shape
+        leading = X.shape[: X.ndim - len(shape)]
+        if X.shape[len(leading) :] != shape:
+            raise ValueError(
+                f"X has shape {tuple(X.shape)}, but must end in the shape of a sample, "
+                f"{tuple(shape)}."
+            )
+        rank = self.loadings.shape[-1]
+        if not leading.numel():
+            scores = X.flatten(len(leading)) @ self.loadings.flatten(0, -2).to(X.dtype)
+            return scores, scores[..., None].expand(*leading, rank, rank)
+        errors = with_samples_flattened(resolve(sd, noise), X.shape, len(leading))
+        offset = None if self.column_offset is None else self.column_offset.flatten()
+        span = Span(self.loadings.flatten(0, -2), self.known, None, offset, self.row_offset)
+        found = project(span, X.reshape(-1, *shape), None, errors)
+        return found.scores.view(*leading, rank), found.covariance.view(*leading, rank, rank)
+
+    def extra_repr(self) -> str:
+        shape, rank = tuple(self.known.shape), self.loadings.shape[-1]
+        return f"{shape} to {rank}, learnable={self.loadings.requires_grad}"
