@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 import mltorch
+from bench.correlated import chain
 from bench.measure import SD_LAWS, low_rank, medians, once, verdict
 from bench.peak import peak_bytes
 from mltorch.nn import MLProjection
@@ -66,13 +67,24 @@ def layer() -> None:
         return torch.autograd.grad(module(X, sd)[0].square().sum(), inputs)
 
     def theirs() -> Any:
-        found = torch.linalg.lstsq(module.loadings / sd[..., None], (X / sd)[..., None])
-        return torch.autograd.grad(found.solution.square().sum(), inputs)
+        """In parts, since the backward pass makes a 1000 x 1000 matrix for each sample."""
+        parts = []
+        for x, errors in zip(X.detach().split(64), sd.detach().split(64), strict=True):
+            own = x.requires_grad_(), errors.requires_grad_(), module.loadings
+            found = torch.linalg.lstsq(module.loadings / errors[..., None], (x / errors)[..., None])
+            parts.append(torch.autograd.grad(found.solution.square().sum(), own))
+        in_X, in_sd, in_loadings = zip(*parts, strict=True)
+        return torch.cat(in_X), torch.cat(in_sd), sum(in_loadings)
+
+    def forward_alone() -> Any:
+        with torch.no_grad():
+            return torch.linalg.lstsq(module.loadings / sd[..., None], (X / sd)[..., None])
 
     mine = medians({"": ours}, 1)[""]
-    taken, expected = min((once(theirs) for _ in range(3)), key=lambda run: run[0])
+    taken, expected = once(theirs)
     agrees = all(a.dist(b) < 1e-3 * b.norm() for a, b in zip(ours(), expected, strict=True))
     print(f"layer, 4096 x 1000 at rank 10, float32: {mine:.3f} s, lstsq {taken:.3f} s")
+    print(f"  lstsq without its backward pass: {medians({'': forward_alone}, 1)['']:.3f} s")
     verdict("speed-up", taken / mine, "at least", 5, agrees)
 
 
@@ -91,6 +103,12 @@ def main() -> None:
         "MLPCA, LowRank",
         lambda X, sd: mltorch.mlpca(X, 5, noise=mltorch.noise.LowRank(sd, ramp)),
         *low_rank(1000, 200, 5),
+    )
+    shared = mltorch.noise.Correlated(chain(200, 0.8))
+    backward_over_forward(
+        "MLPCA, one covariance",
+        lambda X: mltorch.mlpca(X, 5, noise=shared),
+        low_rank(1000, 200, 5)[0],
     )
     size = 2000 * 500 * 8
     for kind, counts in ("mltorch", (1, 8)), ("unrolled", (5, 40)):

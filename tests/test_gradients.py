@@ -88,6 +88,19 @@ def test_multiway_without_weights_or_a_formed_hessian(rng, model, monkeypatch):
     check(lambda X: everything(model(X, 2)), data(rng, (4, 3, 5, 3), n_gaps=0))
 
 
+@pytest.mark.parametrize(
+    ("name", "offset"),
+    [("shared", "columns"), ("shared", "rows"), ("kronecker", None), ("variances", None)],
+)
+def test_mlpca_in_closed_form(rng, name, offset):
+    given, build = learnable(name, rng, (8, 6))
+    check(
+        lambda X, *each: everything(mltorch.mlpca(X, 2, noise=build(*each), offset=offset)),
+        data(rng, (8, 6), n_gaps=0),
+        *given,
+    )
+
+
 def test_every_entry_of_the_jacobian(rng):
     X, sd = data(rng, (5, 4), 1, 1), tracked(rng.uniform(0.5, 2, (5, 4)))[0]
     assert torch.autograd.gradcheck(lambda X, sd: mltorch.mlpca(X, 1, sd=sd).reconstruct(), (X, sd))

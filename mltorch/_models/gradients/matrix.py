@@ -16,7 +16,9 @@ from mltorch._models.mlpca.correlated import as_outer_products, known_ones
 from mltorch._models.projection import fitted_values
 from mltorch._solvers.bilinear import Bilinear, Layout, weighted_qr
 from mltorch._solvers.sensitivity import Optimum, data_slope
+from mltorch.noise import Independent
 from mltorch.noise._profile import sample_rows
+from mltorch.noise._separable import along
 from mltorch_kernels.cells import Cells
 from mltorch_kernels.choice import choose
 from mltorch_kernels.small import inverse_factor, unpack
@@ -79,26 +81,59 @@ class MatrixForm:
         fall: float,
         member: tuple[int, ...],
     ) -> Tensor:
-        layout, (rows, columns) = self._layout, (each[member] for each in self.pieces)
-        if weighing.precision is not None:
-            model = as_outer_products(rows, columns, layout)
-            slope = as_outer_products(slopes[0], slopes[1], layout, partner=0.0)
-            return multiway_slope(
-                weighing, pull, model, slope, known_ones(rows, columns, layout), fall
+        layout, pieces = self._layout, [each[member] for each in self.pieces]
+        kept = [each[member] for each in self._kept]
+        if weighing.precision is None:
+            return _independent_slope(weighing, pull, layout, pieces, slopes, kept, fall)
+        roots = weighing.precision.separable_roots()
+        # Whitening must leave the ones that an offset multiplies as they are.
+        partners = zip(roots or (), (layout.column_offset, layout.row_offset), strict=False)
+        if roots and all(
+            root.ndim == 1 and (root == 1).all() for root, is_used in partners if is_used
+        ):
+
+            def both(matrix: Tensor, how: str) -> Tensor:
+                return along(roots[0], along(roots[1], matrix, 1, how), 0, how)
+
+            white = Weighing(both(weighing.cells.values.to(pull), "L⁻¹"), Independent(1.0))
+            pieces = [along(root, each, 0, "L⁻¹") for root, each in zip(roots, pieces, strict=True)]
+            slopes = [
+                along(root.t(), each, 0, "L") for root, each in zip(roots, slopes, strict=True)
+            ]
+            residual = white.residual(self.fitted(pieces))
+            return both(
+                _independent_slope(white, residual, layout, pieces, slopes, kept, fall), "L⁻ᵀ"
             )
-        cells, (kept_rows, kept_columns) = weighing.cells, (each[member] for each in self._kept)
-        is_whole = bool(kept_rows.all() and kept_columns.all())
-        if not is_whole:
-            cells = replace(cells, kept_rows=kept_rows, kept_columns=kept_columns)
+        model = as_outer_products(pieces[0], pieces[1], layout)
+        slope = as_outer_products(slopes[0], slopes[1], layout, partner=0.0)
+        return multiway_slope(
+            weighing, pull, model, slope, known_ones(pieces[0], pieces[1], layout), fall
+        )
 
-        def weigh(values: Tensor) -> Tensor:
-            values = values if is_whole else values * kept_rows[:, None] * kept_columns
-            return weighing.weigh(values[None])[0]
 
-        if len(rows) >= len(columns):
-            return data_slope(*_optimum(cells, layout, columns, *slopes), pull, weigh, fall)
-        turned = _optimum(cells.transpose(), layout.transpose(), rows, *slopes[::-1])
-        return data_slope(*turned, pull.T, lambda values: weigh(values.T).T, fall).T
+def _independent_slope(
+    weighing: Weighing,
+    pull: Tensor,
+    layout: Layout,
+    pieces: Sequence[Tensor],
+    slopes: Sequence[Tensor],
+    kept: Sequence[Tensor],
+    fall: float,
+) -> Tensor:
+    cells, (rows, columns) = weighing.cells, pieces
+    is_whole = all(each.all() for each in kept)
+    if not is_whole:
+        cells = replace(cells, kept_rows=kept[0], kept_columns=kept[1])
+
+    def weigh(values: Tensor) -> Tensor:
+        return weighing.weigh((values if is_whole else values * kept[0][:, None] * kept[1])[None])[
+            0
+        ]
+
+    if len(rows) >= len(columns):
+        return data_slope(*_optimum(cells, layout, columns, *slopes), pull, weigh, fall)
+    turned = _optimum(cells.transpose(), layout.transpose(), rows, *slopes[::-1])
+    return data_slope(*turned, pull.T, lambda values: weigh(values.T).T, fall).T
 
 
 def _mean(values: Tensor, counted: Tensor) -> Tensor:
