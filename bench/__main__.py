@@ -19,6 +19,8 @@ NAMES = (
     "correlated",
     "batch",
     "gradients",
+    "published",
+    "calibration",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -5,66 +5,105 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 __version__ = "0.1.0"
 __all__ = [
+    "Calibration",
     "ConvergenceWarning",
+    "CrossValidation",
     "DegeneracyWarning",
     "FactorMatch",
+    "FiguresOfMerit",
+    "LineFit",
     "MCRFit",
     "MILESFit",
     "MLPCABatch",
     "MLPCAFit",
     "ParafacFit",
+    "Prediction",
     "Projection",
     "RankSelection",
     "SplitHalf",
+    "Transfer",
     "TuckerFit",
     "UnderdeterminedWarning",
+    "cls",
     "core_consistency",
+    "cross_validate",
     "factor_match",
+    "fit_line",
     "from_tensorly",
+    "kennard_stone",
     "least_squares",
     "mcr",
     "miles",
+    "mllrr",
     "mlpca",
+    "mlpcr",
     "nn",
     "noise",
     "parafac",
+    "pcr",
+    "pls",
     "scatter_sd",
     "select_rank",
     "split_half",
+    "transfer",
     "tucker",
 ]
 
 # Names load on first use, so that the command line can answer --help without importing torch.
 _HOMES = {
+    "Calibration": "_calibration.result",
     "ConvergenceWarning": "_warnings",
+    "CrossValidation": "_calibration.validation",
     "DegeneracyWarning": "_warnings",
     "FactorMatch": "_models.multiway.diagnostics",
+    "FiguresOfMerit": "_calibration.merit",
+    "LineFit": "_calibration.line",
     "MCRFit": "_models.multiway.results",
     "MILESFit": "_models.miles.fit",
     "MLPCABatch": "_models.mlpca.batch_result",
     "MLPCAFit": "_models.mlpca.result",
     "ParafacFit": "_models.multiway.results",
+    "Prediction": "_calibration.result",
     "Projection": "_models.projection",
     "RankSelection": "_models.mlpca.rank",
     "SplitHalf": "_models.multiway.diagnostics",
+    "Transfer": "_calibration.transfer",
     "TuckerFit": "_models.multiway.results",
     "UnderdeterminedWarning": "_warnings",
+    "cls": "_calibration.classical",
     "core_consistency": "_models.multiway.diagnostics",
+    "cross_validate": "_calibration.validation",
     "factor_match": "_models.multiway.diagnostics",
+    "fit_line": "_calibration.line",
     "from_tensorly": "_models.multiway.interchange",
+    "kennard_stone": "_calibration.transfer",
     "mcr": "_models.multiway.mcr",
     "miles": "_models.miles.fit",
+    "mllrr": "_calibration.likelihood",
     "mlpca": "_models.mlpca.fit",
+    "mlpcr": "_calibration.likelihood",
     "parafac": "_models.multiway.parafac",
+    "pcr": "_calibration.linear",
+    "pls": "_calibration.linear",
     "scatter_sd": "noise._scatter",
     "select_rank": "_models.mlpca.rank",
     "split_half": "_models.multiway.diagnostics",
+    "transfer": "_calibration.transfer",
     "tucker": "_models.multiway.tucker",
 }
 
 if _TYPE_CHECKING:
     from mltorch import least_squares, nn, noise
     from mltorch import numpy as numpy
+    from mltorch import sklearn as sklearn
+    from mltorch._calibration.classical import cls
+    from mltorch._calibration.likelihood import mllrr, mlpcr
+    from mltorch._calibration.line import LineFit, fit_line
+    from mltorch._calibration.linear import pcr, pls
+    from mltorch._calibration.merit import FiguresOfMerit
+    from mltorch._calibration.result import Calibration, Prediction
+    from mltorch._calibration.transfer import Transfer, kennard_stone, transfer
+    from mltorch._calibration.validation import CrossValidation, cross_validate
     from mltorch._models.miles.fit import MILESFit, miles
     from mltorch._models.mlpca.batch_result import MLPCABatch
     from mltorch._models.mlpca.fit import mlpca
@@ -88,11 +127,11 @@ if _TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        if name in ("least_squares", "nn", "noise", "numpy"):
+        if name in ("least_squares", "nn", "noise", "numpy", "sklearn"):
             return _import_module(f"mltorch.{name}")
         if name in _HOMES:
             return getattr(_import_module(f"mltorch.{_HOMES[name]}"), name)
         raise AttributeError(f"module 'mltorch' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return [*__all__, "numpy", "__version__"]
+        return [*__all__, "numpy", "sklearn", "__version__"]

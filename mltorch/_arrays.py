@@ -71,10 +71,11 @@ def _call(
     call = inspect.signature(function).bind(
         *map(_unwrap, args), **{name: _unwrap(value) for name, value in kwargs.items()}
     )
-    X = None if call.arguments.get("X") is None else as_tensor(call.arguments["X"], "X")
+    name = "x" if "x" in call.arguments else "X"
+    X = None if call.arguments.get(name) is None else as_tensor(call.arguments[name], name)
     device = resolve_device(where, 0 if X is None else X.numel())
     if X is not None:
-        call.arguments["X"] = X.to(device)
+        call.arguments[name] = X.to(device)
     callback = call.arguments.get("least_squares")
     if callable(callback) and not isinstance(callback, InnerFit):
         call.arguments["least_squares"] = lambda target, *state: callback(

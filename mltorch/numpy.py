@@ -10,29 +10,47 @@ from mltorch import least_squares, noise
 from mltorch._arrays import for_arrays as _for_arrays
 
 __all__ = [
+    "cls",
     "core_consistency",
+    "cross_validate",
     "factor_match",
+    "fit_line",
     "from_tensorly",
+    "kennard_stone",
     "least_squares",
     "mcr",
     "miles",
+    "mllrr",
     "mlpca",
+    "mlpcr",
     "noise",
     "parafac",
+    "pcr",
+    "pls",
     "scatter_sd",
     "select_rank",
     "split_half",
+    "transfer",
     "tucker",
 ]
 
+cls = _for_arrays(_mltorch.cls)
 core_consistency = _for_arrays(_mltorch.core_consistency)
+cross_validate = _for_arrays(_mltorch.cross_validate)
 factor_match = _for_arrays(_mltorch.factor_match)
+fit_line = _for_arrays(_mltorch.fit_line)
 from_tensorly = _for_arrays(_mltorch.from_tensorly)
+kennard_stone = _for_arrays(_mltorch.kennard_stone)
 mcr = _for_arrays(_mltorch.mcr)
 miles = _for_arrays(_mltorch.miles)
+mllrr = _for_arrays(_mltorch.mllrr)
 mlpca = _for_arrays(_mltorch.mlpca)
+mlpcr = _for_arrays(_mltorch.mlpcr)
 parafac = _for_arrays(_mltorch.parafac)
+pcr = _for_arrays(_mltorch.pcr)
+pls = _for_arrays(_mltorch.pls)
 scatter_sd = _for_arrays(_mltorch.scatter_sd)
 select_rank = _for_arrays(_mltorch.select_rank)
 split_half = _for_arrays(_mltorch.split_half)
+transfer = _for_arrays(_mltorch.transfer)
 tucker = _for_arrays(_mltorch.tucker)

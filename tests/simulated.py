@@ -49,3 +49,24 @@ def noisy(rng, m=30, n=12, rank=2, missing=0.0):
     X = rng.random((m, rank)) @ rng.random((rank, n)) + sd * rng.normal(size=(m, n))
     X[rng.random((m, n)) < missing] = np.nan
     return X, sd
+
+
+def calibration_set(number, level, rng):
+    """Sets 8 to 10 (section 5.3): X, sd, y, y_sd of 20 samples, then X, sd, y of 100 new ones."""
+    wavelength = np.linspace(400, 600, 41)
+    y = rng.random((120, 3))
+    clean = y @ np.exp(-0.5 * ((wavelength - np.array([[480], [500], [520]])) / 20) ** 2)
+    base, slope = 0.01 * clean[:20].max(), 2 * np.log(9) / 40
+    if number == 8:
+        wings = 1 / (1 + np.exp(slope * (wavelength - 460))) + 1 / (
+            1 + np.exp(slope * (540 - wavelength))
+        )
+        sd = np.broadcast_to(base * (1 + (level - 1) * wings), clean.shape)
+    else:
+        sd = np.hypot(base, (level if number == 9 else 0.02) * clean)
+    X, y_sd = clean + sd * rng.normal(size=clean.shape), y[:20] * (level if number == 10 else 0)
+    return (X[:20], sd[:20], y[:20] + y_sd * rng.normal(size=y_sd.shape), y_sd), (
+        X[20:],
+        sd[20:],
+        y[20:],
+    )

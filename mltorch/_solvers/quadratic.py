@@ -14,6 +14,7 @@ from torch import Tensor
 from mltorch._solvers.constraints.active_set import minimise_nonnegative
 from mltorch._solvers.separable import Curved, Point, diagonal_blocks
 from mltorch_kernels.host import read_ahead
+from mltorch_kernels.iterative import Operator
 from mltorch_kernels.small import apply, inverse_factor, solve
 
 # A flat valley shows in the gradient only faintly, so before an iterative solve may say that
@@ -89,6 +90,20 @@ class Quadratic:
             return damping
         solution = torch.cholesky_solve(self._descent.reshape(-1, 1), factor)
         return self._within_bounds(solution.view_as(self._descent), factor, penalty)
+
+    def inverse(self) -> tuple[Operator, bool]:
+        """What takes a batch of descents to Newton moves, and whether it is exact or a guide."""
+        if math.isfinite(self._problem.hessian_cost):
+            matrix = self._matrix(True)
+            factor, failed = torch.linalg.cholesky_ex(
+                matrix + torch.full_like(matrix[0], 1e-9).diag()
+            )
+            if not failed:
+                inverse = torch.cholesky_inverse(factor)
+                return lambda each: self._unwhiten(
+                    (self._whiten(each).flatten(1) @ inverse).view(each.shape)
+                ), True
+        return lambda each: self._unwhiten(self._whiten(each)), False
 
     def newton_move(self, fall: float) -> Tensor | None:
         """The undamped one, until the squared residual has fallen to `fall` of itself.
@@ -167,7 +182,7 @@ class Quadratic:
         return torch.einsum("jab,...jb->...ja", self._inverse, self._gauge.adjoint(gradient))
 
     def _unwhiten(self, move: Tensor) -> Tensor:
-        return self._gauge.project(apply(self._inverse.mT, move))
+        return self._gauge.project(torch.einsum("jab,...ja->...jb", self._inverse, move))
 
     def _step(self, solution: Tensor, penalty: Tensor, is_minimum: bool) -> Step:
         gain = _dot(solution, self._descent + apply(penalty, solution))

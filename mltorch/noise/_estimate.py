@@ -125,27 +125,33 @@ def from_replicates(
     return LowRank(own_sd, sd[:, None] * factors, dim)
 
 
-def _replicates(X: Tensor, groups: Any) -> _Replicates:
+def group_numbers(groups: Any, shape: tuple[int, ...]) -> list[int]:
+    """From a label for each sample of data of this shape."""
     labels = groups.tolist() if hasattr(groups, "tolist") else groups
-    is_list = isinstance(labels, list | tuple | range) and X.ndim > 0 and len(labels) == len(X)
+    is_list = isinstance(labels, list | tuple | range) and shape[:1] == (len(labels),)
     if not is_list or any(
         isinstance(each, list) or each is None or each != each for each in labels
     ):
         raise ValueError(
-            f"groups must hold one label for each sample of X, whose shape is {tuple(X.shape)}. "
+            f"groups must hold one label for each sample of X, whose shape is {tuple(shape)}. "
             "Give replicates the same label, and leave none blank."
         )
+    numbering = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    return [numbering[label] for label in labels]
+
+
+def _replicates(X: Tensor, groups: Any) -> _Replicates:
+    numbers = group_numbers(groups, X.shape)
     if X.isinf().any():
         position = tuple(X.isinf().nonzero()[0].tolist())
         raise ValueError(
             f"X is infinite at {position}. Correct it, or mark it as missing with NaN."
         )
-    numbering = {label: number for number, label in enumerate(dict.fromkeys(labels))}
-    group = torch.tensor([numbering[label] for label in labels], device=X.device)
+    group = torch.tensor(numbers, device=X.device)
     X, seen = X.to(working_dtype(X.device)), ~X.isnan()
 
     def total(values: Tensor) -> Tensor:
-        return X.new_zeros(len(numbering), *X.shape[1:]).index_add_(0, group, values.to(X.dtype))
+        return X.new_zeros(len(set(numbers)), *X.shape[1:]).index_add_(0, group, values.to(X.dtype))
 
     # Identical replicates differ from one of themselves by exactly zero, but not from their mean.
     index = group.view(-1, *[1] * (X.ndim - 1)).expand_as(X)

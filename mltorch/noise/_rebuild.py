@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -59,3 +60,9 @@ def with_samples_flattened(errors: Noise, shape: Sequence[int], n_leading: int) 
     return rebuilt(
         recipe, [flattened(each, n_axes - n_leading + (not plain)) for each, plain in pairs]
     )
+
+
+def detached(errors: Noise) -> Noise:
+    """For code that passes no gradient on. It warns if one is wanted."""
+    errors._check_use()
+    return copy.copy(errors) if any(each.requires_grad for each in errors._given) else errors

@@ -1,0 +1,80 @@
+"""Classical least squares: Beer's law, with every absorbing species known."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from mltorch._calibration.assembly import calibration
+from mltorch._calibration.inputs import standards
+from mltorch._calibration.likelihood import seen_again
+from mltorch._calibration.result import Calibration
+from mltorch._calibration.scoring import Projector
+from mltorch._models.multiway.model import Model
+from mltorch._models.multiway.search import search_from
+from mltorch._models.result import warn_unless_converged
+from mltorch._models.short import warn_of_short
+from mltorch._models.span import Span, solve_samples
+from mltorch._solvers.constraints.constraint import Constraint
+from mltorch._solvers.driver import Options, Status
+from mltorch._warnings import holding_warnings
+from mltorch.noise import Independent, Noise
+
+_OPTIONS = Options(n_starts=1, seed=0, tol=1e-12, max_iter=1000, progress=False)
+
+
+def cls(
+    X: Any, y: Any, *, sd: Any = None, noise: Noise | None = None, fit_intercept: bool = True
+) -> Calibration:
+    """Estimate each species' spectrum from mixtures, by maximum likelihood with exact `y`.
+
+    Parameters
+    ----------
+    X, sd, noise
+        As in `mlpca`.
+    y : (m,) or (m, k)
+        The concentration of every species that contributes to X.
+    fit_intercept : bool
+        Whether to fit a constant background spectrum as well.
+    """
+    given = standards(X, y, sd, noise, fit_intercept)
+    (m, k), observations = given.y.shape, (given.errors or Independent(1.0))._observe(given.X)
+    design = torch.cat((given.y, given.y.new_ones(m, int(given.has_intercept))), 1)
+    if (
+        k > given.X.shape[1]
+        or torch.linalg.matrix_rank((design / design.norm(dim=0)).nan_to_num(0)) < design.shape[1]
+    ):
+        raise ValueError(
+            f"The spectra of {k} species cannot be told apart in X of shape "
+            f"{tuple(given.X.shape)}. "
+            "That takes as many channels, and concentrations that vary independently. If they sum "
+            "to a constant, pass fit_intercept=False."
+        )
+    with holding_warnings():  # which would call the channels rows
+        by_channel = solve_samples(
+            Span(design, design.new_ones(m, dtype=torch.bool)),
+            given.X.T,
+            Independent(observations.cells.sd.T),
+        )
+    spectra, known, converged = by_channel.coefficients, by_channel.sd_unit.isfinite(), True
+    is_empty = observations.column_counts == 0
+    warn_of_short("column", "spectra", ~known, is_empty, k)
+    if observations.precision is not None:
+        start, constraints = (
+            Model([design, spectra.nan_to_num(0)]),
+            [Constraint(known=design), Constraint()],
+        )
+        found = search_from(
+            observations, [design.shape[1]] * 2, constraints, iter([start]), _OPTIONS
+        )
+        warn_unless_converged(found.outcome, "CLS")
+        spectra = found.model.factors[1].masked_fill(is_empty[:, None], torch.nan)
+        converged = found.outcome.status is Status.CONVERGED
+    scoring = Projector(
+        Span(spectra[:, :k], known, None, spectra[:, k] if given.has_intercept else None)
+    )
+    seen = seen_again(scoring, given)
+    line = torch.eye(k, dtype=design.dtype, device=design.device), design.new_zeros(k)
+    x_dof = int(seen.dof.sum()) - (int(known.sum()) - k) * design.shape[1]
+    return calibration("cls", given, scoring, seen, line, spectra[:, :k], x_dof, converged)

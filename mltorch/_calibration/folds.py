@@ -1,0 +1,110 @@
+"""Each method's predictions of the samples that a fold leaves out. A fold is a mask of the kept."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mltorch._calibration.inputs import Standards
+from mltorch._calibration.inverse import regress_on_scores
+from mltorch._calibration.likelihood import from_latent, latent_data, latent_fit
+from mltorch._calibration.linear import Scale, components
+from mltorch._models.mlpca.result import MLPCAFit
+from mltorch._solvers.batch.subsets import follow, solve_rows
+from mltorch._solvers.bilinear import Bilinear, Layout
+from mltorch.noise import Independent
+from mltorch.noise._profile import sample_rows
+from mltorch_kernels.cells import row_blocks
+from mltorch_kernels.choice import choose
+
+
+def nested_folds(
+    method: str, given: Standards, kept: Tensor, ranks: list[int], scale: Scale
+) -> Tensor:
+    """(ranks, m, k). One fit a fold serves every rank."""
+    predictions = given.y.new_empty(len(ranks), *given.y.shape)
+    for mask in kept:
+        rotation, _, slopes, level = components(method, given.of_samples(mask), ranks[-1], scale)
+        scores = rotation.see(given.X[~mask], None).scores
+        predictions[:, ~mask] = torch.stack(
+            [level + scores[:, :rank] @ slopes[:rank] for rank in ranks]
+        )
+    return predictions
+
+
+def score_folds(given: Standards, scores: Tensor, known: Tensor, kept: Tensor) -> Tensor:
+    """(m, k), with only the regression redone."""
+    predictions = torch.zeros_like(given.y)
+    for some in row_blocks(len(kept), scores.numel(), scores.device):
+        predictions += _left_out(
+            _regressed(given, scores.nan_to_num(0), kept[some] & known), kept[some]
+        )
+    return predictions.masked_fill(scores.isnan().any(1, keepdim=True), torch.nan)
+
+
+def _regressed(given: Standards, scores: Tensor, counted: Tensor) -> Tensor:
+    slopes, level = regress_on_scores(scores, given.y, counted.to(scores), given.has_intercept)
+    return level + scores @ slopes
+
+
+def _left_out(predictions: Tensor, kept: Tensor) -> Tensor:
+    return predictions.masked_fill(kept[..., None], 0).sum(0)
+
+
+def latent_folds(
+    given: Standards, y_sd: Tensor | None, whole: MLPCAFit, kept: Tensor, options: dict[str, Any]
+) -> tuple[Tensor, bool]:
+    """(m, k), and whether all fits converged. Each starts from the `whole` fit."""
+    predictions, is_done = _together(given, y_sd, whole, kept, options.get("tol", 1e-10))
+    converged = True
+    for mask in kept[~is_done]:
+        part, rest = given.of_samples(mask), given.of_samples(~mask)
+        fit = latent_fit(
+            part,
+            whole.scores.shape[1],
+            None if y_sd is None else y_sd[mask],
+            options | {"init": whole, "progress": False},
+        )
+        model = from_latent(part, fit)
+        predictions[~mask] = model._responses(model._see(rest.X, rest.errors).scores)
+        converged &= fit.converged
+    return predictions, converged
+
+
+def _together(
+    given: Standards, y_sd: Tensor | None, whole: MLPCAFit, kept: Tensor, tol: float
+) -> tuple[Tensor, Tensor]:
+    """The folds that can be followed as one batch."""
+    values, errors = latent_data(given, y_sd)
+    predictions, is_done = torch.zeros_like(given.y), torch.zeros_like(kept[:, 0])
+    observations, n = (errors or Independent(1.0))._observe(values), given.X.shape[1]
+    cells, layout = observations.cells, Layout(whole.scores.shape[1], False, given.has_intercept)
+    is_regular = whole.converged and whole._known_rows.all() and whole._known_columns.all()
+    # With several starts, each fold gets them too.
+    if observations.precision is not None or len(whole.start_chi2) > 1 or not is_regular:
+        return predictions, is_done
+    w, x = cells.load(slice(None))
+    if ((w[:, :n] > 0).sum(1) < layout.rank).any():
+        return predictions, is_done
+    backend = choose(values.numel(), cells.device, cells.dtype).backend
+    problem = Bilinear(cells, backend, layout, sample_rows(cells).column_weight, values.numel())
+    offset = [] if whole.column_offset is None else [whole.column_offset / cells.value_unit]
+    point = problem.evaluate(problem.normalise(torch.column_stack((whole.loadings, *offset))))
+    usable = ((kept.to(w) @ (w > 0).to(w)).amin(1) > layout.per_column).nonzero()[:, 0]
+    size = sum(values.shape) * layout.per_column * (layout.per_column + 24) // 128
+    for some in row_blocks(len(usable), size, w.device):
+        folds = usable[some]
+        parameters, is_done[folds] = follow(problem, point, kept[folds], tol)
+        scores = solve_rows(w[:, :n], x[:, :n], layout, parameters[:, :n])[0]
+        if y_sd is None:
+            found = _regressed(given, scores, kept[folds])
+        else:
+            found = (
+                layout.basis(parameters).regressors(scores)
+                @ parameters[:, n:].mT
+                * cells.value_unit
+            )
+        predictions += _left_out(found, kept[folds] | ~is_done[folds, None])
+    return predictions, is_done

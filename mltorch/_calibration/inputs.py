@@ -1,0 +1,79 @@
+"""Checking what every calibration is given."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mltorch._tensors import as_matrix, as_tensor, whole_number, working_dtype
+from mltorch._warnings import warn
+from mltorch.noise import Noise
+from mltorch.noise._independent import resolve
+from mltorch.noise._rebuild import detached
+
+
+class Standards(NamedTuple):
+    """The calibration samples, in the working dtype."""
+
+    X: Tensor
+    y: Tensor  # (m, k)
+    errors: Noise | None
+    has_intercept: bool
+    is_single: bool  # whether y came as a vector
+    dtype: torch.dtype  # of the user's X
+
+    def of_samples(self, kept: Tensor) -> Standards:
+        errors = None if self.errors is None else self.errors._of_samples(kept, self.X.shape)
+        return self._replace(X=self.X[kept], y=self.y[kept], errors=errors)
+
+    @property
+    def highest_rank(self) -> int:
+        return min(len(self.X) - self.has_intercept, self.X.shape[1])
+
+    def usable_rank(self, rank: Any) -> int:
+        if whole_number(rank, "rank", 1) > self.highest_rank:
+            warn(
+                f"X of shape {tuple(self.X.shape)} allows only {self.highest_rank} components, so "
+                f"rank={rank} is cut to that."
+            )
+        return min(int(rank), self.highest_rank)
+
+
+def given_errors(sd: Any, noise: Noise | None) -> Noise | None:
+    return None if sd is None and noise is None else detached(resolve(sd, noise))
+
+
+def standards(X: Any, y: Any, sd: Any, noise: Noise | None, fit_intercept: bool) -> Standards:
+    X = as_matrix(X)
+    if len(X) < 2:
+        raise ValueError("X has 1 sample, and a calibration needs at least 2. Samples are rows.")
+    references, dtype = as_references(y, len(X)), working_dtype(X.device)
+    errors = given_errors(sd, noise)
+    if errors is not None:
+        errors._sd(X.shape)
+    return Standards(
+        X.to(dtype),
+        references.to(X.device, dtype).reshape(len(X), -1),
+        errors,
+        bool(fit_intercept),
+        references.ndim == 1,
+        X.dtype,
+    )
+
+
+def as_references(y: Any, n_samples: int) -> Tensor:
+    y = as_tensor(y, "y")
+    if y.ndim not in (1, 2) or len(y) != n_samples or not y.numel():
+        raise ValueError(
+            f"y has shape {tuple(y.shape)}, but the {n_samples} samples of X need ({n_samples},) "
+            f"or ({n_samples}, responses)."
+        )
+    if not y.isfinite().all():
+        bad = (~y.isfinite()).nonzero()
+        raise ValueError(
+            f"y is NaN or infinite in {len(bad)} entries, first in sample {int(bad[0, 0])}. Leave "
+            "out the samples that have no reference value."
+        )
+    return y

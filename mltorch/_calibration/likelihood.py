@@ -1,0 +1,160 @@
+"""MLPCR and MLLRR (Andrews 1997, chapter 5)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mltorch._calibration.assembly import calibration
+from mltorch._calibration.inputs import Standards, standards
+from mltorch._calibration.inverse import regress_on_scores
+from mltorch._calibration.result import Calibration
+from mltorch._calibration.scoring import Projector, Seen
+from mltorch._models.mlpca.fit import mlpca
+from mltorch._models.mlpca.result import MLPCAFit
+from mltorch._models.span import Span
+from mltorch._tensors import as_tensor
+from mltorch._warnings import holding_warnings, warn
+from mltorch.noise import Independent, Noise
+from mltorch.noise._joined import joined
+
+# An exact reference is given an sd this far below the least that the spectra could have of it.
+_EXACT, _BELOW_ITS_COLUMN = 1e-3, 1e-4
+
+
+def mlpcr(
+    X: Any,
+    y: Any,
+    rank: int,
+    *,
+    sd: Any = None,
+    noise: Noise | None = None,
+    fit_intercept: bool = True,
+    **options: Any,
+) -> Calibration:
+    """Maximum-likelihood principal component regression: least squares of y on MLPCA scores.
+
+    Parameters
+    ----------
+    X : (m, n)
+        NaN marks a missing cell.
+    y : (m,) or (m, k)
+    rank : int
+    sd, noise, **options
+        As in `mlpca`.
+    fit_intercept : bool
+        Whether to fit column offsets to X, and a constant to y.
+    """
+    given = standards(X, y, sd, noise, fit_intercept)
+    return from_latent(given, latent_fit(given, given.usable_rank(rank), None, options))
+
+
+def mllrr(
+    X: Any,
+    y: Any,
+    rank: int,
+    *,
+    sd: Any = None,
+    noise: Noise | None = None,
+    y_sd: Any = 0.0,
+    fit_intercept: bool = True,
+    **options: Any,
+) -> Calibration:
+    """Maximum-likelihood latent root regression: MLPCA of X and y side by side.
+
+    Parameters
+    ----------
+    y_sd : broadcastable to y
+        The sd of the reference values, independent of the errors of X. Zero is error-free.
+    X, y, rank, sd, noise, fit_intercept, **options
+        As in `mlpcr`.
+    """
+    given = standards(X, y, sd, noise, fit_intercept)
+    rank = given.usable_rank(rank)
+    return from_latent(given, latent_fit(given, rank, reference_sd(given, y_sd, rank), options))
+
+
+def reference_sd(given: Standards, y_sd: Any, rank: int) -> Tensor:
+    """(m, k), with a floor that changes the predictions by about a millionth of their errors."""
+    y, y_sd = given.y, as_tensor(0.0 if y_sd is None else y_sd, "y_sd").to(given.y)
+    try:
+        y_sd = (y_sd[:, None] if given.is_single and y_sd.ndim == 1 else y_sd).expand_as(y)
+    except RuntimeError:
+        raise ValueError(
+            f"y_sd has shape {tuple(y_sd.shape)}, which does not broadcast to that of y."
+        ) from None
+    if not (y_sd >= 0).all():
+        raise ValueError("y_sd is negative or NaN. Give a positive sd, or 0 for an exact value.")
+    if (n_exact := int((y_sd == 0).all(0).sum())) > rank:
+        warn(
+            f"{n_exact} error-free responses may not fit into rank {rank}. Raise the rank, give "
+            "y_sd, or fit each alone."
+        )
+    cells = (given.errors or Independent(1.0))._observe(given.X).cells
+    w, x = cells.load(slice(None))
+    if given.has_intercept:
+        x, y = x - ((w * x).sum(0) / w.sum(0)).nan_to_num(0), y - y.mean(0)
+    signal = (w * x * x).sum().sqrt() * (cells.value_unit / cells.sd_unit)
+    floor = (_EXACT * y.norm(dim=0) / signal).nan_to_num(0, 0)
+    typical = y_sd.where(y_sd.isfinite(), torch.nan).nanmedian(0).values.nan_to_num(0)
+    floor = torch.maximum(floor, _BELOW_ITS_COLUMN * typical)
+    least = 1e6 * torch.finfo(y.dtype).eps * given.y.abs().amax(0)
+    floor = torch.maximum(floor, least)
+    return y_sd.maximum(floor.where(floor > 0, 1))
+
+
+def latent_data(given: Standards, y_sd: Tensor | None) -> tuple[Tensor, Noise | None]:
+    """With the references beside the spectra if they have an sd, as in MLLRR."""
+    if y_sd is None:
+        return given.X, given.errors
+    return torch.cat((given.X, given.y), 1), joined(
+        given.errors or Independent(1.0), given.X.shape, y_sd
+    )
+
+
+def latent_fit(
+    given: Standards, rank: int, y_sd: Tensor | None, options: dict[str, Any]
+) -> MLPCAFit:
+    values, errors = latent_data(given, y_sd)
+    return mlpca(
+        values, rank, noise=errors, offset="columns" if given.has_intercept else None, **options
+    )
+
+
+def from_latent(given: Standards, fit: MLPCAFit) -> Calibration:
+    n, offset = given.X.shape[1], fit.column_offset
+    scoring = Projector(
+        Span(fit.loadings[:n], fit._known_columns[:n], None, None if offset is None else offset[:n])
+    )
+    seen, is_joint = seen_again(scoring, given), len(fit.loadings) > n
+    if is_joint:
+        line = (
+            fit.loadings[n:].T,
+            given.y.new_zeros(given.y.shape[1]) if offset is None else offset[n:],
+        )
+    else:
+        line = regress_on_scores(
+            fit.scores.nan_to_num(0), given.y, fit._known_rows.to(given.y), given.has_intercept
+        )
+    rank = fit.scores.shape[1]
+    x_dof = int(seen.dof.sum()) - (int(scoring.span.known.sum()) - rank) * (
+        rank + given.has_intercept
+    )
+    return calibration(
+        "mllrr" if is_joint else "mlpcr",
+        given,
+        scoring,
+        seen,
+        line,
+        fit.loadings[:n],
+        x_dof,
+        fit.converged,
+        fit.n_iter,
+    )
+
+
+def seen_again(scoring: Projector, given: Standards) -> Seen:
+    with holding_warnings():  # the fit has given them
+        return scoring.see(given.X, given.errors)

@@ -1,0 +1,213 @@
+"""A fitted calibration, whatever its method, and what it says of new samples."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mltorch._calibration.inputs import as_references, given_errors
+from mltorch._calibration.merit import FiguresOfMerit, figures_of_merit
+from mltorch._calibration.scoring import Projector, Rotation, Seen
+from mltorch._models.result import Result
+from mltorch._tensors import as_matrix, narrow, working_dtype
+from mltorch.noise import Noise
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prediction(Result):
+    """What `Calibration.assess` returns.
+
+    Attributes
+    ----------
+    y, sd : (m,) or (m, k), like the references
+        The predictions, and the sd of their difference from a new reference value.
+    scores : (m, p)
+    leverage : (m,)
+    f_ratio, p_value : (m,)
+        The residual F test of Sjöström and others (1983). A small p-value says that the sample
+        lies outside the calibration, so that neither `y` nor `sd` is to be trusted.
+    """
+
+    y: Tensor
+    sd: Tensor
+    scores: Tensor
+    leverage: Tensor
+    f_ratio: Tensor
+    p_value: Tensor
+    _dof: int
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """Lower and upper prediction limits, by Student's t."""
+        from scipy.special import stdtrit
+
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, like 0.95, not {level!r}.")
+        reach = float(stdtrit(max(self._dof, 1), (1 + level) / 2)) * self.sd
+        return self.y - reach, self.y + reach
+
+    def __repr__(self) -> str:
+        outside = int((self.p_value < 0.01).sum())
+        return f"Prediction(samples={len(self.y)}, with p_value below 0.01: {outside})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration(Result):
+    """What `pls`, `pcr`, `cls`, `mlpcr` and `mllrr` return.
+
+    A shape with k, the number of responses, lacks that axis if y was a vector.
+
+    Attributes
+    ----------
+    method : str
+    rank : int
+        The number of components in use.
+    scores : (m, p)
+    loadings : (n, p)
+        In the units of X. For `cls` they are the pure spectra.
+    coefficients : (n, k), intercept : (k,)
+        ``y ≈ X @ coefficients + intercept``. For the methods that weight each sample by its own
+        errors, this holds for a complete sample with the usual ones.
+    fitted : (m, k), rmsec : (k,)
+        The predictions of the calibration samples, and the root mean square of their errors.
+    leverage : (m,), studentised_residuals : (m, k)
+    explained_x : (p,), explained_y : (p,)
+        For `pls` and `pcr`, the fractions of the scaled sums of squares that the first components
+        explain. Otherwise None.
+    converged : bool, n_iter : int
+    """
+
+    method: str
+    scores: Tensor
+    loadings: Tensor
+    fitted: Tensor
+    rmsec: Tensor
+    leverage: Tensor
+    studentised_residuals: Tensor
+    explained_x: Tensor | None
+    explained_y: Tensor | None
+    converged: bool
+    n_iter: int
+    _scoring: Rotation | Projector
+    _slopes: Tensor  # (p, k): y = _level + scores @ _slopes
+    _level: Tensor
+    _usual: Noise | None
+    _spread: Tensor  # (p + 1, p + 1): the leverage is |_spread @ (1, scores)|²
+    _variance: Tensor  # (k,), of the residuals in y
+    _unexplained: Tensor  # the part of that which the errors in X do not account for
+    _dof: int
+    _x_variance: float  # of the residuals in X, scaled or weighted
+    _x_dof: int
+
+    @property
+    def rank(self) -> int:
+        return self.scores.shape[1]
+
+    @cached_property
+    def _coefficients(self) -> Tensor:
+        return self._scoring.gain(self._usual) @ self._slopes
+
+    @property
+    def coefficients(self) -> Tensor:
+        return self._shaped(self._coefficients, self.scores.dtype)
+
+    @property
+    def intercept(self) -> Tensor:
+        centre = self._scoring.centre * torch.ones_like(self._coefficients[:, 0])
+        return self._shaped(self._level - centre @ self._coefficients, self.scores.dtype)
+
+    def predict(self, X: Any, *, sd: Any = None, noise: Noise | None = None) -> Tensor:
+        """The responses of new samples, (m, n).
+
+        `mlpcr`, `mllrr` and `cls` weight each by its own errors and gaps. With neither `sd` nor
+        `noise` they assume the usual errors of the calibration. `pls` and `pcr` ignore both.
+        """
+        X = self._checked(X)
+        return self._shaped(self._responses(self._see(X, given_errors(sd, noise)).scores), X.dtype)
+
+    def rmsep(self, X: Any, y: Any, *, sd: Any = None, noise: Noise | None = None) -> Tensor:
+        """The root mean square error of `predict`, for each response."""
+        predicted = self.predict(X, sd=sd, noise=noise)
+        y = as_references(y, len(predicted)).to(predicted)
+        if y.numel() != predicted.numel():
+            raise ValueError(
+                f"y has shape {tuple(y.shape)}, but the predictions have {tuple(predicted.shape)}."
+            )
+        return (predicted - y.view_as(predicted)).square().mean(0).sqrt()
+
+    def assess(self, X: Any, *, sd: Any = None, noise: Noise | None = None) -> Prediction:
+        """`predict`, with uncertainties and a test of whether each sample fits the calibration."""
+        from scipy.special import fdtrc
+
+        X, errors = self._checked(X), given_errors(sd, noise)
+        seen = self._see(X, errors)
+        leverage = leverage_of(seen.scores, self._spread.to(X.device))
+        variance = self._unexplained.to(X.device) + leverage[:, None] * self._variance.to(X.device)
+        # The residuals in X give the level of the errors if nothing else does.
+        is_in_sd = errors is not None and self._usual is None and seen.covariance is not None
+        if seen.covariance is not None:
+            level = self._x_variance if errors is None and self._usual is None else 1.0
+            variance = variance + level * propagated(seen.covariance, self._slopes.to(X.device))
+        ratio = seen.misfit / seen.dof / (1.0 if is_in_sd else self._x_variance)
+        ratio = ratio.masked_fill((seen.dof == 0) | (seen.misfit == 0) | (self._x_dof == 0), 0)
+        tail = fdtrc(seen.dof.clamp(min=1).cpu().numpy(), max(self._x_dof, 1), ratio.cpu().numpy())
+        return Prediction(
+            self._shaped(self._responses(seen.scores), X.dtype),
+            self._shaped(variance.sqrt().nan_to_num(math.inf, math.inf), X.dtype),
+            *(
+                narrow(each, X.dtype)
+                for each in (seen.scores, leverage, ratio, torch.from_numpy(tail).to(ratio))
+            ),
+            self._dof,
+        )
+
+    def figures_of_merit(
+        self, X: Any, *, sd: Any = None, noise: Noise | None = None
+    ) -> FiguresOfMerit:
+        """For complete samples X. The errors are those of one sample, so `sd` is (n,) or ()."""
+        X, errors = self._checked(X), given_errors(sd, noise) or self._usual
+        coefficients = (self._scoring.gain(errors) @ self._slopes).to(X.device)
+        residual_sd = None
+        if errors is None:
+            scale = self._scoring.inverse_scale if isinstance(self._scoring, Rotation) else 1.0
+            residual_sd = (
+                math.sqrt(self._x_variance) / (scale * torch.ones_like(self._coefficients[:, 0]))
+            ).nan_to_num(posinf=0)
+        responses = self._responses(self._see(X, errors).scores)
+        figures = figures_of_merit(X.to(responses), responses, coefficients, errors, residual_sd)
+        return FiguresOfMerit(*(self._shaped(each, X.dtype) for each in figures))
+
+    def _checked(self, X: Any) -> Tensor:
+        X = as_matrix(X)
+        if X.shape[1] != len(self.loadings):
+            raise ValueError(
+                f"X has {X.shape[1]} columns, but the calibration has {len(self.loadings)}. "
+                "Samples are rows."
+            )
+        return X
+
+    def _see(self, X: Tensor, errors: Noise | None) -> Seen:
+        return self._scoring.see(X.to(working_dtype(X.device)), errors or self._usual)
+
+    def _responses(self, scores: Tensor) -> Tensor:
+        return self._level.to(scores) + scores @ self._slopes.to(scores)
+
+    def _shaped(self, per_response: Tensor, dtype: torch.dtype) -> Tensor:
+        return narrow(per_response[..., 0] if self.fitted.ndim == 1 else per_response, dtype)
+
+    def __repr__(self) -> str:
+        errors = ", ".join(f"{each:.4g}" for each in self.rmsec.flatten().tolist())
+        shape = len(self.scores), len(self.loadings)
+        return f"Calibration({self.method}, shape={shape}, rank={self.rank}, rmsec=[{errors}])"
+
+
+def leverage_of(scores: Tensor, spread: Tensor) -> Tensor:
+    return (spread[:, 0] + scores @ spread[:, 1:].T).square().sum(1)
+
+
+def propagated(covariance: Tensor, slopes: Tensor) -> Tensor:
+    return ((covariance @ slopes) * slopes).sum(1).nan_to_num(math.inf, math.inf)

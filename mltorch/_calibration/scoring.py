@@ -1,0 +1,71 @@
+"""The two ways from a spectrum to its scores: a fixed matrix, or a weighted projection."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mltorch._models.gradients.weighing import Weighing
+from mltorch._models.span import Span, solve_samples
+from mltorch.noise import Independent, Noise
+from mltorch_kernels.small import inverse_factor
+
+
+class Seen(NamedTuple):
+    scores: Tensor
+    misfit: Tensor  # each sample's sum of squared residuals, scaled or weighted
+    dof: Tensor
+    covariance: Tensor | None = None
+
+
+class Rotation(NamedTuple):
+    """``scores = ((x - centre) * inverse_scale) @ weights``."""
+
+    centre: Tensor
+    inverse_scale: Tensor
+    weights: Tensor
+    loadings: Tensor  # of the scaled spectra
+
+    def see(self, X: Tensor, errors: Noise | None) -> Seen:
+        refuse_gaps(X)
+        scaled = (X - self.centre.to(X)) * self.inverse_scale.to(X)
+        scores = scaled @ self.weights.to(X)
+        misfit = scaled.addmm_(scores, self.loadings.to(X).T, alpha=-1).square_().sum(1)
+        return Seen(scores, misfit, torch.full_like(misfit, X.shape[1] - scores.shape[1]))
+
+    def gain(self, errors: Noise | None) -> Tensor:
+        """(n, p): the change of the scores with each channel."""
+        return self.weights * self.inverse_scale[:, None]
+
+
+class Projector(NamedTuple):
+    span: Span
+
+    @property
+    def centre(self) -> Tensor | float:
+        return 0.0 if self.span.column_offset is None else self.span.column_offset.nan_to_num(0)
+
+    def see(self, X: Tensor, errors: Noise | None) -> Seen:
+        solved = solve_samples(self.span, X, errors or Independent(1.0))
+        return Seen(solved.coefficients, solved.chi2, solved.dof.to(X), solved.covariance())
+
+    def gain(self, errors: Noise | None) -> Tensor:
+        loadings = self.span.loadings
+        vectors = self.span.basis(loadings.device, loadings.dtype).vectors
+        blank = self.span.masked(vectors.new_zeros(1, len(vectors)))
+        pulls = Weighing(blank, errors or Independent(1.0)).weigh(vectors.T[:, None].clone())[:, 0]
+        root = inverse_factor(pulls @ vectors)
+        return pulls.T @ root.T @ root
+
+
+def refuse_gaps(X: Tensor) -> None:
+    if not math.isfinite(X.sum()) and not X.isfinite().all():
+        bad = (~X.isfinite()).nonzero()
+        raise ValueError(
+            f"X is NaN or infinite in {len(bad)} cells, first at {tuple(bad[0].tolist())}, and "
+            "this "
+            "method needs complete data. Use mlpcr, which takes gaps, or impute them with mlpca."
+        )

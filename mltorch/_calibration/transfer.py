@@ -1,0 +1,176 @@
+"""Calibration transfer as a missing-data problem (Andrews 1997, section 6.4.3)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mltorch._calibration.inputs import given_errors
+from mltorch._models.mlpca.fit import mlpca
+from mltorch._models.mlpca.result import MLPCAFit
+from mltorch._models.projection import fitted_values, project
+from mltorch._models.result import Result
+from mltorch._models.span import Span
+from mltorch._tensors import as_matrix, as_tensor, whole_number, working_dtype
+from mltorch.noise import Noise
+from mltorch.noise._joined import joined
+from mltorch.noise._usual import usual_errors
+from mltorch_kernels.cells import row_blocks
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Transfer(Result):
+    """What `transfer` returns.
+
+    Attributes
+    ----------
+    fit : MLPCAFit
+        Of both instruments' channels side by side, the primary's first.
+    secondary : (m, n2)
+        Every calibration sample as the secondary instrument would have measured it.
+    """
+
+    fit: MLPCAFit
+    _width: int
+    _usual: tuple[Noise | None, Noise | None]
+
+    @property
+    def secondary(self) -> Tensor:
+        return self.fit.reconstruct()[:, self._width :]
+
+    def to_primary(self, X: Any, *, sd: Any = None, noise: Noise | None = None) -> Tensor:
+        """New spectra of the secondary instrument, as the primary would have measured them."""
+        return self._carried(X, 1, given_errors(sd, noise))
+
+    def to_secondary(self, X: Any, *, sd: Any = None, noise: Noise | None = None) -> Tensor:
+        """The reverse of `to_primary`."""
+        return self._carried(X, 0, given_errors(sd, noise))
+
+    def _carried(self, X: Any, source: int, errors: Noise | None) -> Tensor:
+        def side(number: int) -> Span:
+            part, offset = (
+                (slice(self._width), slice(self._width, None))[number],
+                self.fit.column_offset,
+            )
+            return Span(
+                self.fit.loadings[part],
+                self.fit._known_columns[part],
+                None,
+                None if offset is None else offset[part],
+            )
+
+        scores, target = (
+            project(side(source), as_matrix(X), None, errors or self._usual[source]).scores,
+            side(1 - source),
+        )
+        offset = None if target.column_offset is None else target.column_offset.to(scores)
+        return fitted_values(scores, target.loadings.to(scores), None, offset)
+
+    def __repr__(self) -> str:
+        widths = self._width, len(self.fit.loadings) - self._width
+        rank = self.fit.scores.shape[1]
+        return f"Transfer(channels={widths}, rank={rank}, converged={self.fit.converged})"
+
+
+def transfer(
+    X: Any,
+    secondary: Any,
+    rank: int,
+    *,
+    standards: Any = None,
+    sd: Any = None,
+    secondary_sd: Any = None,
+    fit_intercept: bool = True,
+    **options: Any,
+) -> Transfer:
+    """Relate two instruments through a few samples that both have measured.
+
+    Parameters
+    ----------
+    X : (m, n)
+        All calibration samples, on the primary instrument.
+    secondary : (s, n2), or (m, n2) with NaN rows
+        The standards on the secondary instrument, whose channels may differ.
+    rank : int
+        At most the number of standards, less one with `fit_intercept`.
+    standards : (s,) int, optional
+        The row of X that each row of `secondary` belongs to, as from `kennard_stone`.
+    sd, secondary_sd
+        The errors of each, both or neither.
+    fit_intercept : bool
+        Whether each channel has an offset. Instruments often differ mostly in that.
+    **options
+        As in `mlpca`.
+    """
+    X = as_matrix(X)
+    second = as_tensor(secondary, "secondary").to(X)
+    rows = (
+        torch.arange(len(X), device=X.device)
+        if standards is None
+        else torch.as_tensor(standards, device=X.device)
+    )
+    rows = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
+    is_index = (
+        rows.ndim == 1 and not rows.is_floating_point() and ((rows >= 0) & (rows < len(X))).all()
+    )
+    if second.ndim != 2 or not (is_index and len(rows.unique()) == len(rows) == len(second)):
+        raise ValueError(
+            f"secondary has shape {tuple(second.shape)}. It needs a row for each of the {len(X)} "
+            "samples, NaN where not measured, or else standards= with each row's own place in X."
+        )
+    if (sd is None) != (secondary_sd is None):
+        raise ValueError("Give both sd and secondary_sd, or neither: they weigh the instruments.")
+    count = int((~second.isnan()).any(1).sum())
+    if whole_number(rank, "rank", 1) + fit_intercept > count:
+        raise ValueError(
+            f"{count} standards allow a rank of at most {count - fit_intercept}, not {rank}. Lower "
+            "the rank, or measure more."
+        )
+    values = torch.cat(
+        (X, X.new_full((len(X), second.shape[1]), math.nan).index_put_((rows,), second)), 1
+    )
+    errors = None
+    usual: tuple[Noise | None, Noise | None] = None, None
+    if (own := given_errors(sd, None)) and (other := given_errors(secondary_sd, None)):
+        added = X.new_ones(len(X), second.shape[1], dtype=working_dtype(X.device))
+        added[rows] = other._sd(second.shape).to(added)
+        errors, usual = (
+            joined(own, X.shape, added),
+            (usual_errors(own, X), usual_errors(other, second)),
+        )
+    fit = mlpca(values, rank, noise=errors, offset="columns" if fit_intercept else None, **options)
+    return Transfer(fit, X.shape[1], usual)
+
+
+def kennard_stone(X: Any, count: int) -> Tensor:
+    """The rows of the two samples furthest apart, and then each time of the one least like any.
+
+    Parameters
+    ----------
+    X : (m, n)
+        Complete spectra, or scores.
+    count : int
+    """
+    X = as_matrix(X)
+    if not X.isfinite().all() or whole_number(count, "count", 1) > len(X):
+        raise ValueError(
+            f"kennard_stone needs complete data and a count of at most {len(X)}, not {count}. For "
+            "data with gaps, pass their MLPCA scores."
+        )
+    X = X.to(working_dtype(X.device))
+    X = X - X.mean(0)
+    reach = torch.cat(
+        [torch.cdist(X[rows], X).amax(1) for rows in row_blocks(len(X), len(X) // 8, X.device)]
+    )
+    chosen, nearest = (
+        [(reach >= reach.max() * (1 - 1e-12)).byte().argmax()],
+        torch.full_like(reach, math.inf),
+    )
+    while len(chosen) < count:
+        nearest = nearest.minimum((X - X[chosen[-1]]).norm(dim=1)).index_fill_(0, chosen[-1], -1)
+        chosen.append(nearest.argmax())
+    return torch.stack(chosen)

@@ -1,0 +1,187 @@
+"""Cross-validation over ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from mltorch._calibration.folds import latent_folds, nested_folds, score_folds
+from mltorch._calibration.inputs import Standards, standards
+from mltorch._calibration.likelihood import from_latent, latent_fit, reference_sd
+from mltorch._calibration.linear import linear_calibration
+from mltorch._calibration.result import Calibration
+from mltorch._models.result import Result
+from mltorch._solvers.driver import Options
+from mltorch._tensors import narrow, whole_number
+from mltorch._warnings import holding_warnings, warn
+from mltorch.noise import Noise
+from mltorch.noise._estimate import group_numbers
+
+_METHODS = ("pls", "pcr", "mlpcr", "mllrr")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossValidation(Result):
+    """What `cross_validate` returns. Printing it gives a table.
+
+    Attributes
+    ----------
+    ranks : list of int
+    rmsecv, rmsec : (ranks, k), or (ranks,) if y is a vector
+    predictions : (ranks, m, k)
+        Of each sample, by the model that left it out.
+    rank : int
+        The one with the least `rmsecv`, each response's taken over its own spread.
+    models : dict of int to Calibration
+        Fitted to all samples.
+    converged : bool
+    """
+
+    rmsecv: Tensor
+    predictions: Tensor
+    rank: int
+    models: dict[int, Calibration]
+    converged: bool
+
+    @property
+    def ranks(self) -> list[int]:
+        return list(self.models)
+
+    @property
+    def rmsec(self) -> Tensor:
+        return torch.stack([model.rmsec for model in self.models.values()])
+
+    def __repr__(self) -> str:
+        lines = ["rank  rmsecv of each response"]
+        for rank, errors in zip(self.ranks, self.rmsecv, strict=True):
+            cells = "".join(f"{each:11.4g}" for each in errors.flatten().tolist())
+            lines.append(f"{rank:4}{cells}" + "  selected" * (rank == self.rank))
+        return "\n".join(lines)
+
+
+def cross_validate(
+    X: Any,
+    y: Any,
+    ranks: Iterable[int],
+    method: Literal["pls", "pcr", "mlpcr", "mllrr"] = "mlpcr",
+    *,
+    sd: Any = None,
+    noise: Noise | None = None,
+    folds: int | None = None,
+    groups: Any = None,
+    leave_out: Literal["samples", "scores"] = "samples",
+    fit_intercept: bool = True,
+    seed: int | None = 0,
+    **options: Any,
+) -> CrossValidation:
+    """Predict each sample from a calibration that leaves it out, at each of several ranks.
+
+    Parameters
+    ----------
+    X, y, sd, noise, fit_intercept, **options
+        As in the method's own function. The errors are cut along with the samples.
+    ranks : iterable of int
+    method : "pls", "pcr", "mlpcr" or "mllrr"
+    folds : int, optional
+        How many, filled at random by `seed`. By default each sample or group is left out alone.
+    groups : (m,), optional
+        Labels of any kind. Samples with the same label, such as replicates, stay together.
+    leave_out : "samples" or "scores"
+        With "scores", for "pcr" and "mlpcr", the components come from all samples and only the
+        regression is redone (Andrews 1997). That is quicker, and a little optimistic.
+    """
+    given = standards(X, y, sd, noise, fit_intercept)
+    if not (isinstance(method, str) and method in _METHODS):
+        raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
+    if leave_out not in ("samples", "scores")[: 1 + method.endswith("pcr")]:
+        raise ValueError(
+            f'leave_out must be "samples", or for pcr and mlpcr "scores", not {leave_out!r}.'
+        )
+    kept = _kept(given.X.shape, folds, groups, seed).to(given.X.device)
+    ascending = (
+        sorted({whole_number(rank, "each rank", 1) for rank in ranks})
+        if isinstance(ranks, Iterable)
+        else []
+    )
+    highest = min(int(kept.sum(1).min()) - given.has_intercept, given.X.shape[1])
+    if not ascending or (method.startswith("ml") and ascending[-1] > highest) or highest < 1:
+        raise ValueError(
+            f"ranks must list the ranks to try, like range(1, 7), not {ranks!r}. These folds allow "
+            f"at most {highest}."
+        )
+    with holding_warnings() as held:  # which every fold would repeat
+        if method.startswith("ml"):
+            runs = [
+                _latent(method, given, rank, kept, leave_out, options | {"seed": seed})
+                for rank in ascending
+            ]
+            models, each_rank, ends = zip(*runs, strict=True)
+            predictions, converged = torch.stack(each_rank), all(ends)
+        else:
+            (models, predictions), converged = (
+                _linear(method, given, ascending, kept, leave_out, **options),
+                True,
+            )
+    for each in dict.fromkeys(held):
+        warn(*each)
+    rmsecv = (predictions - given.y).square().nanmean(1).sqrt()
+    best = int((rmsecv / given.y.std(0)).nan_to_num(0, 0).square().sum(1).argmin())
+    rmsecv, predictions = (
+        narrow(each[..., 0] if given.is_single else each, given.dtype)
+        for each in (rmsecv, predictions)
+    )
+    return CrossValidation(
+        rmsecv, predictions, ascending[best], dict(zip(ascending, models, strict=True)), converged
+    )
+
+
+def _linear(
+    method: str,
+    given: Standards,
+    ranks: list[int],
+    kept: Tensor,
+    leave_out: str,
+    *,
+    scale: Any = False,
+) -> tuple[tuple[Calibration, ...], Tensor]:
+    models = tuple(linear_calibration(method, given, rank, scale) for rank in ranks)
+    if leave_out == "samples":
+        return models, nested_folds(method, given, kept, ranks, scale)
+    scores, known = models[-1]._see(given.X, None).scores, torch.ones_like(kept[0])
+    return models, torch.stack(
+        [score_folds(given, scores[:, :rank], known, kept) for rank in ranks]
+    )
+
+
+def _latent(
+    method: str, given: Standards, rank: int, kept: Tensor, leave_out: str, options: dict[str, Any]
+) -> tuple[Calibration, Tensor, bool]:
+    y_sd = reference_sd(given, options.pop("y_sd", 0.0), rank) if method == "mllrr" else None
+    whole = latent_fit(given, rank, y_sd, options)
+    if leave_out == "scores":
+        predictions, converged = score_folds(given, whole.scores, whole._known_rows, kept), True
+    else:
+        predictions, converged = latent_folds(given, y_sd, whole, kept, options)
+    return from_latent(given, whole), predictions, converged and whole.converged
+
+
+def _kept(shape: torch.Size, folds: int | None, groups: Any, seed: int | None) -> Tensor:
+    """(folds, m) bool."""
+    group = torch.tensor(
+        group_numbers(range(shape[0]) if groups is None else groups, shape), device="cpu"
+    )
+    count = int(group.max()) + 1
+    if folds is not None:
+        group = torch.randperm(
+            count, generator=Options(1, seed, 0, 1, False).generator(), device="cpu"
+        )[group] % whole_number(folds, "folds", 2)
+    if count < (folds or 2):
+        raise ValueError(
+            f"{count} samples or groups cannot fill {folds or 2} folds. Use fewer folds or more "
+            "groups."
+        )
+    return group != torch.arange(folds or count, device="cpu")[:, None]
