@@ -21,7 +21,7 @@ def leave_one_out() -> None:
     ours, found = once(partial(run, range(1, 7)))
     theirs, is_valid = 0.0, found.converged
     for rank in range(1, 7):
-        whole = ml.mlpca(X, rank, sd=sd)
+        whole = found.models[rank].loadings  # where each fold starts
         for fold in _TIMED_FOLDS:
             part, errors = np.delete(X, fold, 0), np.delete(sd, fold, 0)
             taken, chi2 = once(partial(peers.andrews, part, errors, rank))

@@ -51,9 +51,6 @@ def main() -> None:
     for (name, theirs), ours in zip(studies.GASOLINE.items(), (tested, found.rmsecv), strict=True):
         print(f"gasoline, {name}: {row(theirs, '.4f')} | {row(ours, '.4f')}")
     whole, censored = (studies.quarry_agreement(load("arch"), each) for each in (False, True))
-    print(
-        f"arch, nearest neighbour of the same quarry: {whole:.0%}, and {censored:.0%} with 10 % "
-        "missing"
-    )
+    print(f"arch, nearest their own quarry: {whole:.0%}, and {censored:.0%} with 10 % missing")
     for name, each in studies.corn_errors(load("corn")).items():
         print(f"corn, RMSEP of moisture, oil, protein and starch, {name}: {row(each, '.3f')}")

@@ -41,10 +41,7 @@ def table_5_2(name, X, sd, y, ranks=range(1, 7), **more):
         "leave_out": "scores" if "*" in name else "samples",
     } | more
     settings |= {"scale": "pooled"} if "W" in name else {}
-    if method in ("pls", "mllrr"):  # one model for each ion
-        return np.stack(
-            [ml.cross_validate(X, each, ranks, method, **settings).rmsecv for each in y.T], 1
-        )
+    settings |= {"y_sd": 0.01} if method == "mllrr" else {}  # the thesis does not give its own
     return ml.cross_validate(X, y, ranks, method, **settings).rmsecv
 
 
@@ -71,15 +68,13 @@ def simulated_errors(number, level, n_draws):
 
 
 def quarry_agreement(data, is_censored):
-    """The share of quarry samples whose nearest neighbour on two components is of their quarry."""
+    """The share of quarry samples that lie nearest their own quarry's mean on two components."""
     X, quarry = data["X"].astype(float), data["quarry"]
     if is_censored:
         X[np.arange(75), np.arange(75) % 10] = np.nan
-    scores = ml.mlpca(X, 2).scores[quarry > 0]
-    distances = np.linalg.norm(scores[:, None] - scores, axis=2) + np.diag(
-        np.full(len(scores), np.inf)
-    )
-    return np.mean(quarry[quarry > 0][distances.argmin(1)] == quarry[quarry > 0])
+    scores, quarry = ml.mlpca(X, 2).scores[quarry > 0], quarry[quarry > 0] - 1
+    means = np.array([scores[quarry == each].mean(0) for each in range(4)])
+    return np.mean(np.linalg.norm(scores[:, None] - means, axis=2).argmin(1) == quarry)
 
 
 def corn_errors(data):
@@ -87,19 +82,19 @@ def corn_errors(data):
     is_new = np.arange(80) % 4 == 3
     first, second, y = (data[name][~is_new] for name in ("X_m5", "X_mp5", "properties"))
 
-    def error(X, most):
-        found = ml.cross_validate(X, y, range(1, most + 1), "pls", folds=5, scale=True)
-        return found.models[found.rank].rmsep(data["X_mp5"][is_new], data["properties"][is_new])
+    def best(X):
+        found = ml.cross_validate(X, y, range(1, 13), "pls", folds=5, scale=True)
+        return found.models[found.rank]
 
-    errors = {"no transfer": error(first, 12)}
+    primary, new, truth = best(first), data["X_mp5"][is_new], data["properties"][is_new]
+    errors = {"no transfer": primary.rmsep(new, truth)}
     for count in 5, 10:
         rows = ml.kennard_stone(first, count)
-        errors[f"{count} standards"] = error(
-            ml.transfer(first, second[rows], count - 1, standards=rows).secondary, count - 1
-        )
+        link = ml.transfer(first, second[rows], count - 1, standards=rows)
+        errors[f"{count} standards"] = primary.rmsep(link.to_primary(new), truth)
     return errors | {
-        "full recalibration": error(second, 12),
-        "the mean alone": (data["properties"][is_new] - y.mean(0)).std(0),
+        "full recalibration": best(second).rmsep(new, truth),
+        "the mean alone": np.sqrt(np.mean((truth - y.mean(0)) ** 2, 0)),
     }
 
 

@@ -17,6 +17,8 @@ from sklearn.pipeline import make_pipeline
 import mltorch
 from mltorch import UnderdeterminedWarning, noise
 from mltorch import numpy as ml
+from mltorch_kernels import there_and_back
+from mltorch_kernels.cpu import fused
 from tests import brute_force
 from tests.structures import STRUCTURES, draw, whitening
 
@@ -53,6 +55,15 @@ def test_pls_is_scikit_learns(seed, shape, k, rank, scale):
     ours = ml.pls(X, y, rank, scale=scale)
     assert_allclose(ours.predict(new), theirs.predict(new), atol=1e-6)
     assert_allclose(new @ ours.coefficients + ours.intercept, ours.predict(new), atol=1e-9)
+
+
+def test_the_fused_pass_changes_nothing(rng, monkeypatch):
+    X, _, y = mixtures(rng)
+    expected, calls, run = mltorch.pls(X, y, 3).fitted, [], fused.there_and_back
+    monkeypatch.setattr(there_and_back, "FUSED_FROM", 0)
+    monkeypatch.setattr(fused, "there_and_back", lambda *each: calls.append(1) or run(*each))
+    assert_allclose(mltorch.pls(X, y, 3).fitted, expected, atol=1e-12)
+    assert len(calls) == 3
 
 
 def test_pcr_is_pca_and_regression_and_at_full_rank_least_squares(rng):

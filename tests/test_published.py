@@ -11,7 +11,12 @@ from tests import calibration_studies as studies
 
 def test_table_5_2(real_data):
     data = studies.metal_ions(real_data("metal_ions"))
-    assert_allclose(studies.table_5_2("PCR", *data).round(2), studies.published("PCR"))
+    for name in "PCR", "PCR*", "PLS":
+        assert_allclose(studies.table_5_2(name, *data).round(2), studies.published(name))
+    # At rank 4 the default start of MLPCA alone ends in a local minimum.
+    assert_allclose(
+        studies.table_5_2("MLPCR*", *data, [4])[0], studies.published("MLPCR*")[3], atol=0.01
+    )
     for name in "MLPCR", "MLPCR*", "MLLRR":
         assert_allclose(
             studies.table_5_2(name, *data, [3])[0], studies.published(name)[2], atol=0.01
@@ -64,4 +69,4 @@ def test_censoring_keeps_the_quarries_apart(real_data):
 def test_a_transfer_helps_on_corn(real_data):
     errors = studies.corn_errors(real_data("corn"))
     assert (errors["10 standards"] < errors["no transfer"]).all()
-    assert (errors["10 standards"] < 2 * errors["full recalibration"]).all()
+    assert (errors["full recalibration"] < errors["10 standards"]).all()

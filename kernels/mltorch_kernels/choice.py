@@ -24,9 +24,13 @@ class Choice(NamedTuple):
     reason: str
 
 
+def forced_name() -> str:
+    return os.environ.get(VARIABLE, "").strip().lower() or "auto"
+
+
 def choose(n_cells: int, device: torch.device, dtype: torch.dtype = torch.float64) -> Choice:
     """The back end for so many cells on `device`, with arithmetic in `dtype`."""
-    forced = os.environ.get(VARIABLE, "").strip().lower() or "auto"
+    forced = forced_name()
     suits_numba = device.type == "cpu" and dtype == torch.float64
     if forced == "torch":
         return _reference(f"{VARIABLE} asks for it")

@@ -30,7 +30,7 @@ def calibration(
     """`seen` is of the calibration samples, and `line` holds the slopes and the level."""
     (slopes, level), scores = line, seen.scores
     counted = (
-        torch.ones_like(seen.misfit, dtype=torch.bool)
+        scores.new_ones(len(scores), dtype=torch.bool)
         if seen.covariance is None
         else seen.covariance[:, 0, 0].isfinite()
     )

@@ -26,7 +26,7 @@ def nested_folds(
     """(ranks, m, k). One fit a fold serves every rank."""
     predictions = given.y.new_empty(len(ranks), *given.y.shape)
     for mask in kept:
-        rotation, _, slopes, level = components(method, given.of_samples(mask), ranks[-1], scale)
+        rotation, _, slopes, level, _ = components(method, given.of_samples(mask), ranks[-1], scale)
         scores = rotation.see(given.X[~mask], None).scores
         predictions[:, ~mask] = torch.stack(
             [level + scores[:, :rank] @ slopes[:rank] for rank in ranks]
@@ -57,7 +57,9 @@ def latent_folds(
     given: Standards, y_sd: Tensor | None, whole: MLPCAFit, kept: Tensor, options: dict[str, Any]
 ) -> tuple[Tensor, bool]:
     """(m, k), and whether all fits converged. Each starts from the `whole` fit."""
-    predictions, is_done = _together(given, y_sd, whole, kept, options.get("tol", 1e-10))
+    predictions, is_done = torch.zeros_like(given.y), torch.zeros_like(kept[:, 0])
+    if options.get("n_starts", 1) == 1:  # otherwise each fold gets its random starts too
+        predictions, is_done = _together(given, y_sd, whole, kept, options.get("tol", 1e-10))
     converged = True
     for mask in kept[~is_done]:
         part, rest = given.of_samples(mask), given.of_samples(~mask)
@@ -82,8 +84,7 @@ def _together(
     observations, n = (errors or Independent(1.0))._observe(values), given.X.shape[1]
     cells, layout = observations.cells, Layout(whole.scores.shape[1], False, given.has_intercept)
     is_regular = whole.converged and whole._known_rows.all() and whole._known_columns.all()
-    # With several starts, each fold gets them too.
-    if observations.precision is not None or len(whole.start_chi2) > 1 or not is_regular:
+    if observations.precision is not None or not is_regular:
         return predictions, is_done
     w, x = cells.load(slice(None))
     if ((w[:, :n] > 0).sum(1) < layout.rank).any():

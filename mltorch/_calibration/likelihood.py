@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -12,11 +13,12 @@ from mltorch._calibration.inputs import Standards, standards
 from mltorch._calibration.inverse import regress_on_scores
 from mltorch._calibration.result import Calibration
 from mltorch._calibration.scoring import Projector, Seen
-from mltorch._models.mlpca.fit import mlpca
+from mltorch._models.mlpca.fit import Offset, mlpca
 from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._models.span import Span
+from mltorch._solvers.driver import AGREEMENT
 from mltorch._tensors import as_tensor
-from mltorch._warnings import holding_warnings, warn
+from mltorch._warnings import Held, holding_warnings, warn
 from mltorch.noise import Independent, Noise
 from mltorch.noise._joined import joined
 
@@ -117,10 +119,25 @@ def latent_data(given: Standards, y_sd: Tensor | None) -> tuple[Tensor, Noise | 
 def latent_fit(
     given: Standards, rank: int, y_sd: Tensor | None, options: dict[str, Any]
 ) -> MLPCAFit:
+    """Calibrations often have a spare component, and so local minima. It tries two starts."""
     values, errors = latent_data(given, y_sd)
-    return mlpca(
-        values, rank, noise=errors, offset="columns" if given.has_intercept else None, **options
-    )
+    offset: Offset = "columns" if given.has_intercept else None
+
+    def attempt(**start: Any) -> tuple[MLPCAFit, list[Held]]:
+        with holding_warnings() as held:
+            return mlpca(values, rank, noise=errors, offset=offset, **options | start), held
+
+    fit, held = attempt()
+    if "init" not in options and fit.n_iter > 1:
+        sd = 1.0 if errors is None else errors._sd(values.shape).to(values)
+        seen = values.masked_fill(torch.as_tensor(sd == math.inf, device=values.device), math.nan)
+        filled = seen.where(~seen.isnan(), seen.nanmean(0).nan_to_num(0))
+        other = attempt(init=mlpca(filled, rank, offset=offset, progress=False), n_starts=1)
+        if other[0].converged and (other[0].chi2 < fit.chi2 * (1 - AGREEMENT)):
+            fit, held = other
+    for each in held:
+        warn(*each)
+    return fit
 
 
 def from_latent(given: Standards, fit: MLPCAFit) -> Calibration:

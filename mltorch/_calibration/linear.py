@@ -18,9 +18,11 @@ from mltorch._tensors import narrow, whole_number
 from mltorch.noise import Noise
 from mltorch.noise._usual import pooled_sd
 from mltorch_kernels.cells import row_blocks
+from mltorch_kernels.there_and_back import there_and_back
 
 Scale = bool | Literal["pooled"]
 _ROUNDINGS = 64
+_CANCELS = 1e-8  # of the sum of squares, below which the residuals are summed themselves
 
 
 class Scaled(NamedTuple):
@@ -32,6 +34,7 @@ class Scaled(NamedTuple):
     varies: Tensor  # (n,) bool
     rounding: Tensor  # of the length of a product with a unit vector
     y: Tensor
+    sum_of_squares: Tensor
 
 
 class Components(NamedTuple):
@@ -41,6 +44,7 @@ class Components(NamedTuple):
     scores: Tensor
     slopes: Tensor
     level: Tensor
+    sum_of_squares: Tensor  # of the scaled spectra
 
 
 def pls(
@@ -96,17 +100,16 @@ def pcr(
 
 
 def linear_calibration(method: str, given: Standards, rank: int, scale: Scale) -> Calibration:
-    (rotation, scores, slopes, level), X = components(method, given, rank, scale), given.X
-    misfit = X.new_empty(len(X))
-    for rows in row_blocks(*X.shape, X.device):
-        scaled = (X[rows] - rotation.centre).mul_(rotation.inverse_scale)
-        misfit[rows] = scaled.addmm_(scores[rows], rotation.loadings.T, alpha=-1).square_().sum(1)
+    (rotation, scores, slopes, level, in_all), X = components(method, given, rank, scale), given.X
     sizes, y_scale = scores.square().sum(0), _y_scale(given, scale)
     in_x, in_y = (
         sizes * rotation.loadings.square().sum(0),
         sizes * (slopes / y_scale).square().sum(1),
     )
-    totals = in_x.sum() + misfit.sum(), ((given.y - level) / y_scale).square().sum()
+    misfit = in_all - in_x.sum()
+    if misfit < _CANCELS * in_all:
+        misfit = rotation.see(X, None).misfit.sum()
+    totals = in_x.sum() + misfit, ((given.y - level) / y_scale).square().sum()
     x_share, y_share = (
         narrow((each.cumsum(0) / total).nan_to_num(1), given.dtype)
         for each, total in zip((in_x, in_y), totals, strict=True)
@@ -116,7 +119,7 @@ def linear_calibration(method: str, given: Standards, rank: int, scale: Scale) -
         method,
         given,
         rotation,
-        Seen(scores, misfit, torch.full_like(misfit, spare)),
+        Seen(scores, misfit, misfit.new_tensor(spare * len(X))),
         (slopes, level),
         (rotation.loadings / rotation.inverse_scale[:, None]).nan_to_num(0, 0, 0),
         spare * (len(X) - len(sizes) - given.has_intercept),
@@ -136,6 +139,7 @@ def components(method: str, given: Standards, rank: int, scale: Scale) -> Compon
         scores,
         slopes,
         level,
+        scaled.sum_of_squares,
     )
 
 
@@ -167,24 +171,26 @@ def _scaled(given: Standards, scale: Scale, y: Tensor) -> Scaled:
             inverse_scale = pooled_sd(given.errors, X).reciprocal().nan_to_num(0)
     varies = (squares > 0) | (not given.has_intercept)
     size = ((variance + mean.square()) * inverse_scale.square() * varies).sum().mul(m).sqrt()
+    squares = (m - 1) * variance + m * mean.square() * (not given.has_intercept)
+    rounding = _ROUNDINGS * torch.finfo(X.dtype).eps * size
     return Scaled(
         X,
         mean * given.has_intercept,
         inverse_scale,
         varies,
-        _ROUNDINGS * torch.finfo(X.dtype).eps * size,
+        rounding,
         y,
+        squares @ inverse_scale.square(),
     )
 
 
 def _partial_least_squares(scaled: Scaled, rank: int) -> tuple[Tensor, Tensor, Tensor]:
     """The kernel form of Dayal and MacGregor (1997), which deflates only XᵀY."""
-    X, centre, inverse_scale, varies, rounding, y = scaled
+    X, centre, inverse_scale, varies, rounding, y, _ = scaled
     inverse_scale = inverse_scale * varies  # or a large constant would leave its rounding errors
     (m, n), floor = X.shape, rounding * y.norm() / _ROUNDINGS
     weights, loadings, scores = X.new_zeros(rank, n), X.new_zeros(rank, n), X.new_zeros(rank, m)
     cross = ((y.T @ X).T - centre[:, None] * y.sum(0)) * inverse_scale[:, None]
-    blocks = [(rows, X[rows]) for rows in row_blocks(m, max(1, n // 4), X.device)]
     for found in range(rank + 1):
         if found == rank or not cross.norm() > floor:
             break
@@ -195,15 +201,13 @@ def _partial_least_squares(scaled: Scaled, rank: int) -> tuple[Tensor, Tensor, T
         )
         direction = direction / direction.norm()
         direction = direction - (loadings[:found] @ direction) @ weights[:found]
-        vector, score, loading = direction * inverse_scale, scores[found], loadings[found]
-        mean = centre @ vector
-        for rows, block in blocks:  # the second product finds the block in the cache
-            loading.addmv_(block.T, torch.mv(block, vector, out=score[rows]).sub_(mean))
+        vector = direction * inverse_scale
+        score, loading = there_and_back(X, vector, centre @ vector)
         size = score @ score
         if not size.sqrt() > rounding * direction.norm():
             break
-        weights[found] = direction
         loading.sub_(centre * score.sum()).mul_(inverse_scale / size)
+        weights[found], loadings[found], scores[found] = direction, loading, score
         cross = cross - torch.outer(loading, direction @ cross)
     return weights[:found].T, loadings[:found].T, scores[:found].T
 

@@ -16,7 +16,7 @@ from mltorch_kernels.small import inverse_factor
 
 class Seen(NamedTuple):
     scores: Tensor
-    misfit: Tensor  # each sample's sum of squared residuals, scaled or weighted
+    misfit: Tensor  # each sample's sum of squared residuals, scaled or weighted; or their total
     dof: Tensor
     covariance: Tensor | None = None
 

@@ -1,0 +1,42 @@
+"""`there_and_back` in one pass over the matrix."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from mltorch_kernels.cpu import threads
+
+Array = np.ndarray[Any, Any]
+
+
+@numba.njit(nogil=True, fastmath={"reassoc", "contract"})
+def _rows(X: Array, vector: Array, level: float, scores: Array, back: Array) -> None:
+    for i in range(X.shape[0]):
+        score = 0.0
+        for j in range(X.shape[1]):
+            score += X[i, j] * vector[j]
+        scores[i] = score = score - level
+        for j in range(X.shape[1]):
+            back[j] += score * X[i, j]
+
+
+with suppress(RuntimeError):  # there may be nowhere to write
+    _rows.enable_caching()
+
+
+def there_and_back(X: Tensor, vector: Tensor, level: float) -> tuple[Tensor, Tensor]:
+    matrix, along, n_parts = X.numpy(), vector.contiguous().numpy(), torch.get_num_threads()
+    scores, backs = np.empty(len(X)), np.zeros((n_parts, len(along)))
+
+    def run(part: int) -> None:
+        rows = slice(len(matrix) * part // n_parts, len(matrix) * (part + 1) // n_parts)
+        _rows(matrix[rows], along, level, scores[rows], backs[part])
+
+    threads.run_parts(run, n_parts)
+    return torch.from_numpy(scores), torch.from_numpy(backs.sum(0))

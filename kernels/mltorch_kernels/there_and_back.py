@@ -1,0 +1,24 @@
+"""A matrix times a vector, and its transpose times the result: the pass that PLS repeats."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from mltorch_kernels.choice import forced_name
+
+FUSED_FROM = 4_000_000  # cells; a smaller matrix is still in the cache for the second product
+
+
+def there_and_back(X: Tensor, vector: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+    """``scores = X @ vector - level``, and ``X.T @ scores``."""
+    suits_numba = X.device.type == "cpu" and X.dtype == torch.float64 and X.is_contiguous()
+    if suits_numba and X.numel() >= FUSED_FROM and forced_name() in ("auto", "numba"):
+        with suppress(ImportError):
+            from mltorch_kernels.cpu import fused
+
+            return fused.there_and_back(X, vector, float(level))
+    scores = X @ vector - level
+    return scores, scores @ X
