@@ -32,6 +32,7 @@ __all__ = [
     "from_tensorly",
     "kennard_stone",
     "least_squares",
+    "load",
     "mcr",
     "miles",
     "mllrr",
@@ -42,6 +43,7 @@ __all__ = [
     "parafac",
     "pcr",
     "pls",
+    "save",
     "scatter_sd",
     "select_rank",
     "split_half",
@@ -77,6 +79,7 @@ _HOMES = {
     "fit_line": "_calibration.line",
     "from_tensorly": "_models.multiway.interchange",
     "kennard_stone": "_calibration.transfer",
+    "load": "_io.saved",
     "mcr": "_models.multiway.mcr",
     "miles": "_models.miles.fit",
     "mllrr": "_calibration.likelihood",
@@ -85,6 +88,7 @@ _HOMES = {
     "parafac": "_models.multiway.parafac",
     "pcr": "_calibration.linear",
     "pls": "_calibration.linear",
+    "save": "_io.saved",
     "scatter_sd": "noise._scatter",
     "select_rank": "_models.mlpca.rank",
     "split_half": "_models.multiway.diagnostics",
@@ -93,8 +97,10 @@ _HOMES = {
 }
 
 if _TYPE_CHECKING:
+    from mltorch import io as io
     from mltorch import least_squares, nn, noise
     from mltorch import numpy as numpy
+    from mltorch import plot as plot
     from mltorch import sklearn as sklearn
     from mltorch._calibration.classical import cls
     from mltorch._calibration.likelihood import mllrr, mlpcr
@@ -104,6 +110,7 @@ if _TYPE_CHECKING:
     from mltorch._calibration.result import Calibration, Prediction
     from mltorch._calibration.transfer import Transfer, kennard_stone, transfer
     from mltorch._calibration.validation import CrossValidation, cross_validate
+    from mltorch._io.saved import load, save
     from mltorch._models.miles.fit import MILESFit, miles
     from mltorch._models.mlpca.batch_result import MLPCABatch
     from mltorch._models.mlpca.fit import mlpca
@@ -127,11 +134,11 @@ if _TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        if name in ("least_squares", "nn", "noise", "numpy", "sklearn"):
+        if name in ("io", "least_squares", "nn", "noise", "numpy", "plot", "sklearn"):
             return _import_module(f"mltorch.{name}")
         if name in _HOMES:
             return getattr(_import_module(f"mltorch.{_HOMES[name]}"), name)
         raise AttributeError(f"module 'mltorch' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return [*__all__, "numpy", "sklearn", "__version__"]
+        return [*__all__, "io", "numpy", "plot", "sklearn", "__version__"]

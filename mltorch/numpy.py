@@ -5,9 +5,13 @@ million cells or more if there is one, and otherwise the CPU. Results have the s
 methods as their torch counterparts, with arrays for tensors and Python numbers for scalars.
 """
 
+from typing import Any as _Any
+
 import mltorch as _mltorch
 from mltorch import least_squares, noise
+from mltorch._arrays import _to_arrays
 from mltorch._arrays import for_arrays as _for_arrays
+from mltorch._devices import resolve_device as _resolve_device
 
 __all__ = [
     "cls",
@@ -18,6 +22,7 @@ __all__ = [
     "from_tensorly",
     "kennard_stone",
     "least_squares",
+    "load",
     "mcr",
     "miles",
     "mllrr",
@@ -27,6 +32,7 @@ __all__ = [
     "parafac",
     "pcr",
     "pls",
+    "save",
     "scatter_sd",
     "select_rank",
     "split_half",
@@ -54,3 +60,9 @@ select_rank = _for_arrays(_mltorch.select_rank)
 split_half = _for_arrays(_mltorch.split_half)
 transfer = _for_arrays(_mltorch.transfer)
 tucker = _for_arrays(_mltorch.tucker)
+save = _mltorch.save
+
+
+def load(path: _Any, *, device: _Any = "cpu") -> _Any:
+    """`mltorch.load`, with arrays whichever way the model was saved."""
+    return _to_arrays(_mltorch.load(path, device=device), _resolve_device(device, 0))

@@ -4,15 +4,19 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from mltorch import noise
+from mltorch import numpy as ml
 from mltorch._cli import main
 from mltorch.numpy import mlpca
+from tests.multiway import trilinear
 from tests.simulated import noisy
 
 SAMPLES = ["=1+1", 'a, "b"', "-5", "@é", *(f"s{i}" for i in range(8))]
-COMMAND = ["mlpca", "X.csv", "--sd", "sd.csv", "--rank", "2"]
+COMMAND = ["mlpca", "X.csv", "--sd", "sd.csv", "--rank", "2", "--no-plots"]
 
 
 def write(name, values):
@@ -61,7 +65,7 @@ def test_results_are_replaced_only_when_asked(data, tmp_path, capsys):
     assert (tmp_path / "out" / "scores.csv").read_text("utf-8") == before
     assert main([*COMMAND, "--out", "out", "--force"]) == 0
     names = sorted(path.name for path in (tmp_path / "out").iterdir())
-    assert names == ["loadings.csv", "scores.csv", "summary.json"]
+    assert names == ["loadings.csv", "model.safetensors", "scores.csv", "summary.json"]
 
 
 def test_npy_data_and_a_single_sd(data, capsys):
@@ -105,3 +109,116 @@ def test_help_does_not_load_torch():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--rank" in done.stdout
     assert " torch\n" not in done.stderr
+
+
+def summary_of(capsys, command):
+    assert main([*command.split(), "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--constant 0.1 --proportional 0.05",
+        "--replicates 3",
+        "--replicates groups.csv --structure proportional",
+        "--covariance C.csv",
+        "--covariance C.npy",
+    ],
+)
+def test_each_way_to_give_the_errors(data, capsys, flags):
+    X, groups, covariance = data[0], np.arange(12) // 3, np.diag(np.arange(1.0, 7)) + 0.5
+    pd.Series(groups, SAMPLES, name="group")[::-1].to_csv("groups.csv")
+    pd.DataFrame(covariance, [*"uvwxyz"], [*"uvwxyz"]).iloc[::-1, [1, 0, 2, 3, 4, 5]].to_csv(
+        "C.csv"
+    )
+    np.save("C.npy", covariance)
+    errors = {
+        "--con": noise.constant_plus_proportional(X, 0.1, 0.05),
+        "--rep": noise.from_replicates(
+            X, groups, "proportional" if "groups" in flags else "pooled"
+        ),
+        "--cov": noise.Correlated(covariance),
+    }[flags[:5]]
+    assert summary_of(capsys, f"mlpca X.csv --rank 1 {flags}")["chi2"] == pytest.approx(
+        mlpca(X, 1, noise=errors).chi2
+    )
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["parafac eems --rank 2 --constraint nonnegative", "tucker eems --rank 2 2 2 --no-plots"],
+)
+def test_a_folder_goes_to_a_model_and_one_new_file_to_its_scores(
+    data, rng, tmp_path, capsys, command
+):
+    cube = trilinear(rng, (5, 8, 7))[0]
+    (tmp_path / "eems").mkdir()
+    for number, values in enumerate(cube):
+        pd.DataFrame(values, range(400, 408), range(300, 307)).to_csv(f"eems/s{number}.csv")
+    expected = (
+        ml.parafac(cube, 2, constraints="nonnegative")
+        if "parafac" in command
+        else ml.tucker(cube, 2)
+    )
+    assert summary_of(capsys, f"{command} --out out")["chi2"] == pytest.approx(expected.chi2)
+    header, labels, _ = read("out/loadings_2.csv")
+    assert (header, labels[0]) == (["excitation", "C1", "C2"], "300")
+    assert len(list((tmp_path / "out").glob("*.png"))) == 5 * ("parafac" in command)
+    found = summary_of(capsys, "apply out eems/s3.csv")
+    assert found["samples"] == ["s3"]
+    assert_allclose(found["scores"][0], read("out/scores.csv")[2][3], rtol=1e-6)
+
+
+def test_curve_resolution_and_the_choice_of_rank(data, capsys):
+    found = summary_of(capsys, "mcr X.csv --sd sd.csv --rank 2")
+    assert (
+        found["chi2"] == pytest.approx(ml.mcr(data[0], 2, sd=data[1]).chi2) and found["dof"] is None
+    )
+    assert summary_of(capsys, "rank X.csv --sd sd.csv --max-rank 3 --out out")["rank"] == 2
+    assert read("out/ranks.csv")[2][1, 0] == pytest.approx(mlpca(data[0], 2, sd=data[1]).chi2)
+
+
+def test_a_calibration_is_applied_to_columns_in_another_order(data, capsys):
+    X, sd = data
+    y = pd.DataFrame({"=fat": X[:, 0] + X[:, 1], "other": np.nan}, SAMPLES)
+    y[::-1].to_csv("y.csv")
+    found = summary_of(
+        capsys,
+        "calibrate X.csv --sd sd.csv --references y.csv --response =fat --max-rank 2 --out out",
+    )
+    expected = ml.cross_validate(X, y[["=fat"]], [1, 2], sd=sd)
+    assert_allclose(found["rmsecv"], expected.rmsecv, rtol=1e-6)
+    pd.DataFrame(X, SAMPLES, [*"uvwxyz"]).iloc[:, ::-1].to_csv("new.csv")
+    assert (
+        main(["apply", "out/model.safetensors", "new.csv", "--sd", "sd.csv", "--out", "new"]) == 0
+    )
+    header, labels, values = read("new/predictions.csv")
+    assert header[1:] == ["'=fat", "'=fat sd", "leverage", "p_value"] and labels[0] == "'=1+1"
+    assert_allclose(values[:, :1], expected.models[2].fitted, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("parafac X.csv --rank 2", "takes mlpca"),
+        ("mcr X.csv --rank 2 --constraint a:closure", "number of a mode"),
+        ("mlpca X.csv --rank 2 --proportional 0.1", "--constant"),
+        ("mlpca X.csv --rank 2 --replicates 5", "replicates of 5"),
+        ("mlpca X.csv --rank 2 --covariance sd.csv", "no row 'u'"),
+        ("calibrate X.csv --references sd.csv", "--rank"),
+        ("calibrate X.csv --references X.csv --rank 1", "row '-5', column 'x'"),
+        ("calibrate X.csv --references sd.csv --rank 1 --scale std", "pls and pcr"),
+        ("apply X.csv X.csv", "not a file from"),
+    ],
+)
+def test_wrong_use(data, capsys, command, message):
+    assert main(command.split()) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_a_wrong_flag_takes_one_line_too(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["mlpca", "X.csv", "--rank", "two"])
+    assert len(capsys.readouterr().err.splitlines()) == 1

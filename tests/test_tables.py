@@ -1,10 +1,14 @@
 """Files are read rightly, or not at all."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
+from scipy.io import savemat
 
-from mltorch._io.table import aligned, read_table
+from mltorch import io
+from mltorch._io import arrays, grid
+from mltorch._io.table import aligned
 
 CLEAN = "sample,µg,b,c\nx,1.5,-2.25,3\ny,4e-3,,6.5\nz,7,8.125,0.5\n"
 VALUES = [[1.5, -2.25, 3], [0.004, np.nan, 6.5], [7, 8.125, 0.5]]
@@ -15,14 +19,14 @@ def read(tmp_path):
     def read(content, **options):
         path = tmp_path / "table.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, **options)
+        return io.read(path, **options)
 
     return read
 
 
 def assert_is_clean(table):
     assert_array_equal(table.values, VALUES)
-    assert (table.row_labels, table.column_labels) == (["x", "y", "z"], ["µg", "b", "c"])
+    assert table.labels == (["x", "y", "z"], ["µg", "b", "c"])
 
 
 @pytest.mark.parametrize(
@@ -38,6 +42,8 @@ def assert_is_clean(table):
         CLEAN.replace(",,", ",NA,").replace(",", "   "),
         CLEAN.replace(",,", ",#N/A,").replace(",", ", "),
         CLEAN.replace("\n", ",\n,,,,\n\n"),
+        CLEAN.replace("-2", "\N{MINUS SIGN}2"),
+        "," + CLEAN.replace("\n", "\n,"),
         CLEAN.replace("sample,", "").replace("x", '"x"'),
     ],
 )
@@ -46,7 +52,15 @@ def test_ways_of_saving(read, content):
 
 
 @pytest.mark.parametrize(
-    ("content", "message"), [(CLEAN.encode("cp1252"), "1252"), ("Run 12,,,\n" + CLEAN, "title")]
+    ("content", "message"),
+    [
+        (CLEAN.encode("cp1252"), "1252"),
+        ("Run 12,,,\n" + CLEAN, "title"),
+        ("Instrument,UV-9,,\nSlit,2.5,,\n\n" + CLEAN, "lines 1 to 2"),
+        ("# by A, on B, with C, at D, for E\nGain,3\n" + CLEAN, "lines 1 to 2"),
+        ("sep=;\n" + CLEAN.replace(",", ";"), "title"),
+        (CLEAN.replace("c\n", "c\n,mg/L,mg/L,%\n"), "units"),
+    ],
 )
 def test_assumptions_are_announced(read, content, message):
     with pytest.warns(UserWarning, match=message):
@@ -65,6 +79,16 @@ def test_a_totals_row_is_pointed_out(read):
         (",400,402,404\n7,1.5,0.2,3.1\n3,0.4,5.5,1.2\n", (2, 3)),
         ("Sample ID,a,b\n7,1.5,0.2\n3,0.4,5.5\n", (2, 2)),
         ("NO,NO2,O3\n7.5,1.5,0.2\n3.25,0.4,5.5\n", (2, 3)),
+        ("x,1.5,,\ny,0.4,5.5,1.2\nz,2.5,1.5,0.2\n", (3, 3)),
+        ("Batch no,a,b\n7,1.5,0.2\n3,0.4,5.5\n", (2, 2)),
+        ("fat\n1,5\n2,25\n3\n0,5\n", (4, 1)),
+        ("1,5 0,25\n0,5 3,5\n2,5 1,5\n", (3, 2)),
+        (
+            ",".join(map(str, range(400, 420, 2)))
+            + "\n"
+            + "0.3,0.1,0.4,0.1,0.5,0.9,0.2,0.6,0.5,0.3\n" * 2,
+            (2, 10),
+        ),
         ("x,1.5,0.2,3.1\ny,0.4,5.5,1.2\n", (2, 3)),
     ],
 )
@@ -92,6 +116,8 @@ def test_ambiguous_layouts_stop_until_told(read, content, option):
     [
         (CLEAN.replace("6.5", "<0.05"), "line 3, column 'c': '<0.05' is not a number"),
         ("1.5,<0.05,3.1\n0.4,5.5,1.2\n", "line 1.*'<0.05'"),
+        ("a,b\n<0.05,1.5\n0.4,5.5\n", "line 2, column 'a': '<0.05'"),
+        (CLEAN.replace("6.5", "6_5").replace(",,", ",1,"), "'6_5' is not a number"),
         (CLEAN.replace(",6.5", ""), "line 3 has 3 cells"),
         ("a\tb\n1,234\t5,678\n2,345\t1,000\n", "decimals or thousands"),
         ("s;a;b\nx;1.234;5,5\ny;2;3\n", "one decimal mark"),
@@ -117,3 +143,106 @@ def test_sd_is_matched_by_labels(read):
         aligned(read(CLEAN.replace("y", "z")), read(CLEAN.replace("y", "x")))
     with pytest.raises(ValueError, match="2 rows"):
         aligned(read("1.5,0.2,3.1\n0.4,5.5,1.2\n"), data)
+
+
+def test_a_falling_axis_is_turned_and_so_is_an_sd_without_labels(read):
+    data = read(",404,402,400\nx,3.5,2.5,1.5\ny,0.5,0.75,0.25\n")
+    assert_array_equal(data, [[1.5, 2.5, 3.5], [0.25, 0.75, 0.5]])
+    assert data.axis(1).tolist() == [400, 402, 404] and "rising order" in repr(data)
+    assert_array_equal(aligned(read("0.3,0.5,0.1\n"), data), [[0.1, 0.5, 0.3]])
+    assert_array_equal(
+        aligned(read("402.0,400.0,404.0\n2,1,3\n", header=True, labels=False), data), [[1, 2, 3]]
+    )
+
+
+def test_skipping_and_transposing(read):
+    assert_is_clean(read("1,2,3,4\n" + CLEAN, skip=1))
+    assert_is_clean(
+        read("sample,x,y,z\nµg,1.5,4e-3,7\nb,-2.25,NA,8.125\nc,3,6.5,0.5\n", transpose=True)
+    )
+
+
+def test_a_workbook(tmp_path):
+    path, frame = tmp_path / "book.xlsx", pd.DataFrame(VALUES, list("xyz"), ["µg", "b", "c"])
+    frame.to_excel(path, startrow=2, startcol=1, na_rep="#N/A")
+    assert_is_clean(io.read(path))
+    with pd.ExcelWriter(path) as writer:
+        frame.to_excel(writer, sheet_name="raw")
+        frame.astype(object).fillna("<0.05").to_excel(writer, sheet_name="limits")
+    assert_is_clean(io.read(f"{path}:raw"))
+    for spec, message in (path, "Name one"), (f"{path}:limits", "line 3, column 'b': '<0.05'"):
+        with pytest.raises(ValueError, match=message):
+            io.read(spec)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "write"), [("npz", lambda path, each: np.savez(path, **each)), ("mat", savemat)]
+)
+def test_files_of_several_arrays(tmp_path, rng, suffix, write):
+    path, cube = tmp_path / f"data.{suffix}", rng.random((2, 4, 3))
+    write(
+        path,
+        {"cube": cube, "sd": 2 * cube, "nm": np.arange(300, 304), "ids": np.array(["ab", "c"])},
+    )
+    table = io.read(f"{path}:cube")
+    assert_array_equal(table, cube)
+    assert (
+        table.labels == (["ab", "c"], ["300", "301", "302", "303"], None) and table.names[1] == "nm"
+    )
+    with pytest.raises(ValueError, match="Name one"):
+        io.read(path)
+
+
+@pytest.mark.parametrize("suffix", ["npy", "npz", "mat", "xlsx"])
+@pytest.mark.parametrize("content", [b"", b"PK\x03\x04 cut short", CLEAN.encode() * 9])
+def test_a_file_that_is_not_what_it_is_called(tmp_path, suffix, content):
+    (tmp_path / f"data.{suffix}").write_bytes(content)
+    with pytest.raises(ValueError, match="again"):
+        io.read(tmp_path / f"data.{suffix}")
+
+
+def test_what_is_too_large_is_refused_unread(tmp_path, monkeypatch):
+    with (tmp_path / "big.csv").open("wb") as file:
+        file.truncate(grid.LARGEST_TEXT + 1)
+    np.savez_compressed(tmp_path / "big.npz", np.zeros((100, 100)))
+    monkeypatch.setattr(arrays, "LARGEST_ARRAY", 1000)
+    for name in "big.csv", "big.npz":
+        with pytest.raises(ValueError, match="GB"):
+            io.read(tmp_path / name)
+
+
+def test_a_folder_of_landscapes(tmp_path, rng):
+    cube = rng.random((3, 5, 4))
+    for name, values, step in zip(("s1", "s2", "s10"), cube, (1, -1, 1), strict=True):
+        pd.DataFrame(values, range(400, 405), range(300, 304)).iloc[::step, ::step].to_csv(
+            tmp_path / f"{name}.csv"
+        )
+    table = io.read(tmp_path)
+    assert_array_equal(table, cube)
+    assert table.labels[0] == ["s1", "s2", "s10"] and table.axis(2).tolist() == [300, 301, 302, 303]
+    pd.DataFrame(cube[0], range(401, 406), range(300, 304)).to_csv(tmp_path / "t.csv")
+    with pytest.raises(ValueError, match=r"emission axes.*t\.csv has 5, '401'"):
+        io.read(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:.*units or notes")
+def test_real_files(data_folder, real_data):
+    folder, air = data_folder / "files", real_data("epa_baton_rouge")
+    for name, expected in {
+        "corn/corn_m5spec.csv": real_data("corn")["X_m5"],
+        "corn/corn_propvals.csv": real_data("corn")["properties"],
+        "epa_baton_rouge/Dataset-BatonRouge-con.csv": air["X"],
+        "epa_baton_rouge/Dataset-BatonRouge-unc.csv": air["uncertainty"],
+    }.items():
+        np.testing.assert_allclose(io.read(folder / name), expected, rtol=1e-14)
+    for path in (folder / "eem").glob("*/*"):
+        rows = np.loadtxt(
+            path,
+            delimiter="," if path.suffix == ".csv" else "\t",
+            skiprows=3 if "aqualog" in str(path) else 1,
+        )
+        expected = rows[:, 1:][:, :: -1 if "aqualog" in str(path) else 1]
+        whole = io.read(path.parent)
+        assert_array_equal(io.read(path), expected)
+        assert_array_equal(whole.values[whole.labels[0].index(path.stem)], expected)
+        assert_array_equal(whole.axis(1), rows[:, 0])

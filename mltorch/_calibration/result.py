@@ -158,10 +158,10 @@ class Calibration(Result):
         return Prediction(
             self._shaped(self._responses(seen.scores), X.dtype),
             self._shaped(variance.sqrt().nan_to_num(math.inf, math.inf), X.dtype),
-            *(
-                narrow(each, X.dtype)
-                for each in (seen.scores, leverage, ratio, torch.from_numpy(tail).to(ratio))
-            ),
+            narrow(seen.scores, X.dtype),
+            narrow(leverage, X.dtype),
+            narrow(ratio, X.dtype),
+            torch.from_numpy(tail).to(X),
             self._dof,
         )
 

@@ -1,4 +1,4 @@
-"""A text file as a rectangle of strings, however it was saved."""
+"""A text file or a worksheet as a rectangle of strings, however it was saved."""
 
 from __future__ import annotations
 
@@ -6,9 +6,12 @@ import codecs
 import csv
 import io
 import re
+import zipfile
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
+from mltorch._io.limits import LARGEST_TEXT, check_size
 from mltorch._warnings import warn
 
 _MARKS = (
@@ -19,6 +22,19 @@ _MARKS = (
 )
 
 
+Rows = list[tuple[int, list[str]]]  # with each one's line in the file
+_MISSING = {"", "na", "nan", "n/a", "#n/a"}
+NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def is_text(cell: str) -> bool:
+    return not is_missing(cell) and not NUMBER.fullmatch(cell)
+
+
 class Grid(NamedTuple):
     path: Path
     cells: list[list[str]]
@@ -26,24 +42,21 @@ class Grid(NamedTuple):
     delimiter: str
 
 
-def read_grid(path: Path) -> Grid:
-    """The table in a file, less blank rows, trailing separators and title lines."""
-    text = _decode(path)
-    last = next((line for line in reversed(text.splitlines()) if line.strip()), "")
-    delimiter = next((mark for mark in "\t;,|" if mark in re.sub(r'"[^"]*"', "", last)), " ")
-    reader = csv.reader(
-        io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
-    try:
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-    except csv.Error as error:
-        raise ValueError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
+def read_grid(path: Path, sheet: str | None, skip: int) -> Grid:
+    """The table in a file, less `skip` lines, blank rows, trailing separators and titles."""
+    if path.suffix.lower() in (".xlsx", ".xlsm"):
+        rows, delimiter = _worksheet(path, sheet)[skip:], ""
+    else:
+        rows, delimiter = _split(path, skip)
     rows = [(line, row) for line, row in rows if any(row)]
     if not rows:
         raise ValueError(f"{path} is empty.")
-    width = max(map(_filled, (row for _, row in rows)))
-    while width > 2 and _filled(rows[0][1]) == 1:
-        warn(f"{path}: took line {rows.pop(0)[0]} for a title and skipped it.")
+    if n_titles := _count_titles(rows):
+        first, last = rows[0][0], rows[n_titles - 1][0]
+        lines = f"line {first}" if first == last else f"lines {first} to {last}"
+        warn(f"{path}: took {lines} for a title or settings, and skipped that.")
+        rows = rows[n_titles:]
+    width = max(_filled(row) for _, row in rows)
     if len(rows) > 1 and len(rows[0][1]) == width - 1:  # R writes no corner above its row names
         rows[0][1].insert(0, "")
     for line, row in rows:
@@ -52,7 +65,90 @@ def read_grid(path: Path) -> Grid:
                 f"{path}, line {line} has {len(row)} cells, but another has {width}. Remove any "
                 "notes above or below the table, and leave a missing value's cell blank."
             )
-    return Grid(path, [row[:width] for _, row in rows], [line for line, _ in rows], delimiter)
+    margin = min(next(k for k, cell in enumerate(row) if cell) for _, row in rows)
+    return Grid(path, [row[margin:width] for _, row in rows], [line for line, _ in rows], delimiter)
+
+
+def _count_titles(rows: Rows) -> int:
+    """Lines above the table: those that do not fill its width and cannot be a sample."""
+    counts = Counter(len(row) for _, row in rows[len(rows) // 2 :])
+    length = max(counts, key=lambda each: (counts[each], each))
+    width = max(_filled(row) for _, row in rows[len(rows) // 2 :] if len(row) == length)
+    for count, (_, row) in enumerate(rows[:-1]):
+        first, below = next(cell for cell in row if cell), rows[count + 1 :]
+        is_alone = width > 2 and _filled(row) == 1
+        is_misshapen = len(row) < width - 1
+        is_partial = _filled(row) != width or first.startswith("#")
+        # A sample with gaps at its end is partial too, but no heading follows it.
+        if not (
+            is_text(first)
+            and (is_alone or is_misshapen or (is_partial and _is_heading(below, width)))
+        ):
+            return count
+    return 0
+
+
+def _is_heading(rows: Rows, width: int) -> bool:
+    """Whether the first full row names the columns, in words or by an axis."""
+    full = next((row[1:width] for _, row in rows if _filled(row) == width), [])
+    if not full or all(map(is_text, full)):
+        return bool(full)
+    if len(full) < 5 or not all(map(NUMBER.fullmatch, full)):
+        return False
+    axis = [float(cell.replace(",", ".")) for cell in full]
+    return axis in (sorted(axis), sorted(axis, reverse=True)) and len(set(axis)) == len(axis)
+
+
+def _split(path: Path, skip: int) -> tuple[Rows, str]:
+    lines = io.StringIO(_decode(path), newline=None).readlines()[skip:]
+    bare = [re.sub(r'"[^"]*"', "", line) for line in lines[-20:] if line.strip()]
+    last = next((line for line in reversed(bare) if line.strip("\t;,| \n")), "")
+    delimiter = next((mark for mark in "\t;,|" if mark in last), " ")
+    heads = [line for line in lines[:2] if line.strip()]
+    if (
+        delimiter == ","
+        and heads
+        and "," not in heads[0]
+        and all(re.fullmatch(r"[-+]?\d+(,\d+)?\s*", line) for line in bare[1:])
+    ):
+        delimiter = ";"  # one named column, with decimal commas
+    elif delimiter == "," and all(
+        re.fullmatch(r"\s*(\S*\d,\d\S*\s+)+\S*\d,\d\S*\s*", line)
+        and max(cell.count(",") for cell in line.split()) == 1
+        for line in bare[-2:]
+    ):
+        delimiter = " "
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        return [
+            (skip + reader.line_num, [cell.strip() for cell in row]) for row in reader
+        ], delimiter
+    except csv.Error as error:
+        raise ValueError(
+            f"{path}, line {skip + reader.line_num}: {error}. Check its quotes."
+        ) from None
+
+
+def _worksheet(path: Path, sheet: str | None) -> Rows:
+    import pandas
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(each.file_size for each in archive.infolist())
+        if size <= LARGEST_TEXT:
+            sheets = pandas.read_excel(
+                path, None, header=None, dtype=object, keep_default_na=False, engine="openpyxl"
+            )
+    except (zipfile.BadZipFile, KeyError, SyntaxError, ValueError) as error:
+        raise ValueError(
+            f"{path} is not a workbook that can be read ({error}). Save it again as .xlsx."
+        ) from None
+    check_size(path, size, LARGEST_TEXT)
+    used = [name for name, frame in sheets.items() if frame.size]
+    if (sheet is None and len(used) > 1) or (sheet is not None and sheet not in sheets):
+        raise ValueError(f"{path} has the sheets {used}. Name one, as in {path}:{used[0]}.")
+    cells = sheets[sheet or used[0]].to_numpy().tolist() if used else []
+    return [(line, [str(cell).strip() for cell in row]) for line, row in enumerate(cells, 1)]
 
 
 def _filled(row: list[str]) -> int:
@@ -60,6 +156,7 @@ def _filled(row: list[str]) -> int:
 
 
 def _decode(path: Path) -> str:
+    check_size(path, path.stat().st_size, LARGEST_TEXT)
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw:

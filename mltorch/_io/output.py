@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import csv
 import io
-import os
 import re
+import secrets
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from mltorch._io.table import Array
 
-_FORMULA = re.compile(r"[=@]|[-+](?![\d.]+$)")
+_FORMULA = re.compile(r"\s*([=@]|[-+](?![\d.]+$))")
 
 
 def as_csv(corner: str, rows: Sequence[str], columns: Sequence[str], values: Array) -> str:
@@ -40,7 +40,7 @@ def check_folder(folder: Path, names: Sequence[str], force: bool) -> None:
 def write_files(folder: Path, files: Mapping[str, str | bytes]) -> None:
     """Write all the files under temporary names, and only then put them in place."""
     folder.mkdir(parents=True, exist_ok=True)
-    drafts = {name: folder / f".{name}.{os.getpid()}.partial" for name in files}
+    drafts = {name: folder / f".{name}.{secrets.token_hex(4)}.partial" for name in files}
     try:
         for name, draft in drafts.items():
             content = files[name]

@@ -1,198 +1,156 @@
-"""Labelled matrices from files. Where a file can be read in two ways, this stops and asks."""
+"""Numbers with their labels, and matching one table to another."""
 
 from __future__ import annotations
 
-import math
-import re
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from mltorch._io.grid import Grid, read_grid
-from mltorch._warnings import warn
-
 Array = np.ndarray[Any, Any]
-_MISSING = {"", "na", "nan", "n/a", "#n/a"}
-_SUMMARIES = {"total", "totals", "sum", "mean", "average"}
-_NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_ID_NAME = re.compile(
-    r"|(sample|spectrum|row|obs|run)?[ _.]?(id|name|label|index|no\.|number|#)?", re.IGNORECASE
-)
+Labels = list[str] | None
 
 
-class Table(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """What `read` returns. It can be passed wherever an array can, and printing it says what it is.
+
+    Attributes
+    ----------
+    values : array
+        Samples first, with NaN in the gaps.
+    labels : a list of str, or None, for each mode
+    names : a str for each mode
+        What the labels are, such as "emission". It may be empty.
+    path : Path
+    """
+
     path: Path
     values: Array
-    row_labels: list[str] | None = None
-    column_labels: list[str] | None = None
-    corner: str = ""
+    labels: tuple[Labels, ...]
+    names: tuple[str, ...]
+    _reversed: tuple[int, ...] = ()  # the modes whose axis fell in the file
 
-    def name_cell(self, row: int, column: int) -> str:
-        row_name = repr(self.row_labels[row]) if self.row_labels else row + 1
-        column_name = repr(self.column_labels[column]) if self.column_labels else column + 1
-        return f"row {row_name}, column {column_name}"
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.values, dtype) if copy else np.asarray(self.values, dtype)
+
+    def axis(self, mode: int) -> Array | None:
+        """A mode's labels as numbers, such as wavelengths. None unless they all are numbers."""
+        keys = list(map(label_key, self.labels[mode] or [""]))
+        return np.array(keys) if all(isinstance(key, float) for key in keys) else None
+
+    def _name_cell(self, *position: int) -> str:
+        kinds = mode_kinds(self.values.ndim)
+        together = zip(kinds, self.labels, position, strict=False)
+        return ", ".join(
+            f"{kind} {repr(labels[index]) if labels else index + 1}"
+            for kind, labels, index in together
+        )
+
+    def _lines(self) -> dict[str, str]:
+        """What was read."""
+        lines = {}
+        for mode, (size, labels) in enumerate(zip(self.values.shape, self.labels, strict=True)):
+            title = (
+                "samples"
+                if not mode
+                else "variables"
+                if self.values.ndim == 2
+                else self.names[mode] or f"mode {mode}"
+            )
+            span = f"{labels[0]!r} to {labels[-1]!r}" if labels else "unlabelled"
+            lines[title + " " * (title in lines) * mode] = (
+                f"{size}, {span}" + ", put in rising order" * (mode in self._reversed)
+            )
+        return lines | {"missing": str(self._n_missing())}
+
+    def _n_missing(self) -> int:
+        step = max(1, 2**22 * len(self.values) // self.values.size)
+        return sum(
+            int(np.isnan(self.values[first : first + step]).sum())
+            for first in range(0, len(self.values), step)
+        )
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            (
+                f"Table from {self.path}",
+                *(f"{name:10} {text}" for name, text in self._lines().items()),
+            )
+        )
 
 
-def read_table(
-    path: Path, header: bool | None = None, labels: bool | None = None, like: Table | None = None
-) -> Table:
-    """Read a text table or a .npy file.
-
-    `header` and `labels` say whether the first row and the first column are names. Left open, they
-    follow `like` if that makes the shapes agree, and are otherwise inferred.
-    """
-    if path.suffix.lower() == ".npy":
-        return Table(path, _read_npy(path))
-    grid = read_grid(path)
-    if like is not None:
-        named = like.column_labels is not None, like.row_labels is not None
-        if (len(grid.cells) - named[0], len(grid.cells[0]) - named[1]) == like.values.shape:
-            header, labels = named
-    if header is None:
-        header = _has_header(grid)
-    if labels is None:
-        labels = _has_labels(grid, header)
-    if labels and (last := grid.cells[-1][0]).lower().rstrip(":") in _SUMMARIES:
-        warn(f"{path}: the last row, {last!r}, was read as a sample. Remove it if it is not one.")
-    return Table(
-        path,
-        _numbers(grid, header, labels),
-        [row[0] for row in grid.cells[header:]] if labels else None,
-        grid.cells[0][labels:] if header else None,
-        grid.cells[0][0] if header and labels else "",
+def mode_kinds(n_modes: int) -> list[str]:
+    return (
+        ["row", "column"]
+        if n_modes <= 2
+        else ["sample", *(f"mode {k} entry" for k in range(1, n_modes))]
     )
 
 
-def aligned(table: Table, data: Table) -> Array:
-    """The values of `table` in the order of `data`. A single row or column stands for all."""
-    values = table.values
-    for axis, kind, own, wanted in (
-        (0, "row", table.row_labels, data.row_labels),
-        (1, "column", table.column_labels, data.column_labels),
-    ):
-        size, needed = values.shape[axis], data.values.shape[axis]
-        if size == 1:
+def label_key(label: str) -> str | float:
+    """So that 400, 400.0 and 400,0 are one label."""
+    try:
+        number = float(label.replace(",", "."))
+    except ValueError:
+        return label
+    return number if abs(number) < 1e15 and "_" not in label else label
+
+
+def aligned(
+    table: Table, data: Table, modes: dict[int, int] | None = None, spreads: bool = True
+) -> Array:
+    """The values of `table` in the order of `data`.
+
+    `modes` pairs its modes with the data's; by default the last with the last. If it `spreads`, a
+    mode of size one stands for all.
+    """
+    values, extra = table.values, data.values.ndim - table.values.ndim
+    if modes is None and extra < 0:
+        raise ValueError(
+            f"{table.path} has {values.ndim} ways, but {data.path} has {data.values.ndim}."
+        )
+    for axis, mode in (modes or {k: k + extra for k in range(values.ndim)}).items():
+        own, wanted, kind = table.labels[axis], data.labels[mode], mode_kinds(values.ndim)[axis]
+        size, needed = values.shape[axis], data.values.shape[mode]
+        if (
+            size == 1
+            and spreads
+            and not (own and wanted and label_key(own[0]) in map(label_key, wanted) and needed > 1)
+        ):
             continue
-        if own and wanted and own != wanted:
-            places = {label: place for place, label in enumerate(own)}
-            if absent := [label for label in wanted if label not in places]:
-                raise ValueError(
-                    f"{table.path} has no {kind} {absent[0]!r}, which {data.path} has. "
-                    "Give both files the same labels."
-                )
-            if len(places) < size or len(set(wanted)) < needed:
-                raise ValueError(
-                    f"The {kind} labels of {table.path} and {data.path} differ in order and some "
-                    "repeat, so they cannot be matched. Put both files in the same order."
-                )
-            values = values.take([places[label] for label in wanted], axis)
+        if own and wanted:
+            order = _order(table, data, kind, own, wanted)
+            values = values if order is None else values.take(order, axis)
         elif size != needed:
             raise ValueError(
                 f"{table.path} has {size} {kind}s of numbers, but {data.path} has {needed}."
             )
+        elif (axis in table._reversed) != (
+            mode in data._reversed
+        ):  # without labels, the files' order holds
+            values = np.flip(values, axis)
     return values
 
 
-def _read_npy(path: Path) -> Array:
-    try:
-        values = np.lib.format.open_memmap(path, mode="r")
-    except ValueError as error:
-        raise ValueError(f"{path} is not a .npy file of numbers ({error}).") from None
-    if values.ndim > 2 or values.dtype.kind not in "fiub":
+def _order(
+    table: Table, data: Table, kind: str, own: list[str], wanted: list[str]
+) -> list[int] | None:
+    if own == wanted:
+        return None
+    mine, theirs = (list(map(label_key, each)) for each in (own, wanted))
+    if mine == theirs:
+        return None
+    places = {key: place for place, key in enumerate(mine)}
+    if absent := [label for label, key in zip(wanted, theirs, strict=True) if key not in places]:
         raise ValueError(
-            f"{path} holds {values.dtype} of shape {values.shape}, not a matrix of real numbers."
+            f"{table.path} has no {kind} {absent[0]!r}, which {data.path} has. Give both the same "
+            "labels."
         )
-    return np.atleast_2d(values)
-
-
-def _is_text(cell: str) -> bool:
-    return cell.lower() not in _MISSING and not _NUMBER.fullmatch(cell)
-
-
-def _as_numbers(cells: list[str]) -> Array:
-    numbers = (cell.replace(",", ".") if _NUMBER.fullmatch(cell) else "nan" for cell in cells)
-    return np.array([float(number) for number in numbers])
-
-
-def _is_axis(cells: list[str]) -> bool:
-    steps = np.diff(_as_numbers(cells))
-    return len(steps) > 1 and bool((steps > 0).all() or (steps < 0).all())
-
-
-def _has_header(grid: Grid) -> bool:
-    corner, *top = grid.cells[0]
-    if not top:
-        return _is_text(corner)
-    texts = [cell for cell in top if _is_text(cell)]
-    if texts and not any(map(_NUMBER.fullmatch, top)):
-        return True
-    if texts:
-        doubt = f"it mixes numbers with text such as {texts[0]!r}"
-    elif _is_axis(top) and _ID_NAME.fullmatch(corner):
-        return True
-    elif _is_axis(top) and len(top) > 4 and not all(_is_axis(row[1:]) for row in grid.cells[1:4]):
-        doubt = "its numbers run in order, like wavelengths"
-    elif _is_axis(top) and len(set(np.diff(_as_numbers(top)).round(6))) == 1:
-        doubt = "its numbers are evenly spaced, like wavelengths"
-    elif not _NUMBER.fullmatch(corner) and _ID_NAME.fullmatch(corner):
-        doubt = f"it holds numbers but starts with {corner!r}"
-    else:
-        return False
-    raise ValueError(
-        f"{grid.path}, line {grid.lines[0]} may be a header or data: {doubt}. "
-        "Say which with --header or --no-header."
-    )
-
-
-def _has_labels(grid: Grid, header: bool) -> bool:
-    body = grid.cells[header:]
-    first = [row[0] for row in body]
-    texts = [cell for cell in first if _is_text(cell)]
-    name, is_whole = grid.cells[0][0], all(cell.isdigit() for cell in first)
-    if header and (not name or (_ID_NAME.fullmatch(name) and (texts or is_whole))):
-        return True
-    # A column of measurements can hold text too, but it repeats itself or gives limits.
-    names = {cell for cell in texts if cell[0] not in "<>"}
-    if len(names) > 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in first):
-        return True
-    if texts:
-        doubt = f"it mixes numbers with text such as {texts[0]!r}"
-    elif _is_axis(first) and (is_whole or len(first) > 8):
-        doubt = "its numbers run in order, like sample numbers or times"
-    elif is_whole and len(first) > 1 and any("." in row[-1] or "," in row[-1] for row in body):
-        doubt = "it holds whole numbers, like sample numbers, and other columns do not"
-    else:
-        return False
-    raise ValueError(
-        f"The first column of {grid.path} may be labels or data: {doubt}. "
-        "Say which with --labels or --no-labels."
-    )
-
-
-def _numbers(grid: Grid, header: bool, labels: bool) -> Array:
-    body = [row[labels:] for row in grid.cells[header:]]
-    if not body or not body[0]:
-        raise ValueError(f"{grid.path} holds no numbers, only labels.")
-    with_comma = [cell for row in body for cell in row if "," in cell]
-    if with_comma and grid.delimiter != ";" and all(map(_GROUPED.fullmatch, with_comma)):
+    if len(places) < len(mine):
         raise ValueError(
-            f"{grid.path}: the comma in {with_comma[0]!r} may mark decimals or thousands. "
-            "Save the file with decimal points and no digit grouping."
+            f"The {kind} labels of {table.path} and {data.path} differ in order and some "
+            "repeat, so they cannot be matched. Put both in the same order."
         )
-    values = np.empty((len(body), len(body[0])))
-    for i, row in enumerate(body):
-        for j, cell in enumerate(row):
-            if _is_text(cell):
-                trouble = "is not a number. Correct it, or leave it blank if it is missing"
-            elif with_comma and "." in cell:
-                trouble = f"has a point, but {with_comma[0]!r} has a comma. Use one decimal mark"
-            else:
-                values[i, j] = math.nan if cell.lower() in _MISSING else cell.replace(",", ".")
-                continue
-            column = repr(grid.cells[0][j + labels]) if header else j + labels + 1
-            raise ValueError(
-                f"{grid.path}, line {grid.lines[i + header]}, column {column}: {cell!r} {trouble}."
-            )
-    return values
+    return [places[key] for key in theirs]

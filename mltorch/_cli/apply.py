@@ -1,0 +1,154 @@
+"""``mltorch apply``."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import mltorch
+from mltorch import plot
+from mltorch._cli.inputs import naming_cells, on_device, read_data, read_errors
+from mltorch._cli.outputs import MODEL, Outputs, chi2_text, numbered
+from mltorch._io.arrays import SUFFIXES
+from mltorch._io.read import read_landscape
+from mltorch._io.saved import load_with_context
+from mltorch._io.table import Table, aligned
+from mltorch._models.result import upper_tail
+from mltorch._warnings import warn
+from mltorch.noise import Noise
+
+
+def run(arguments: argparse.Namespace) -> None:
+    outputs = Outputs(arguments, "predictions.csv", "scores.csv", "scores.png", "residuals.png")
+    path = arguments.model / MODEL if arguments.model.is_dir() else arguments.model
+    saved, context = load_with_context(path, "cpu")
+    model = getattr(saved, "model_", saved)
+    model = getattr(model, "_result", model)
+    if not (isinstance(model, mltorch.Calibration) or hasattr(model, "_span")):
+        raise ValueError(
+            f"{path} holds a {type(model).__name__}, which has no use for new samples. Apply a fit "
+            "or a calibration."
+        )
+    shape = (
+        (len(model.loadings),)
+        if isinstance(model, mltorch.Calibration)
+        else tuple(model._span().known.shape)
+    )
+    names = getattr(saved, "feature_names_in_", None)
+    labels = context.get("labels", [None] * len(shape) if names is None else [list(names)])
+    fitted = Table(
+        path,
+        np.empty((0, *shape)),
+        (None, *labels),
+        ("",) * (len(shape) + 1),
+        tuple(context.get("reversed", ())),
+    )
+    data = _read_like(arguments, fitted)
+    X = on_device(arguments, data)
+    with naming_cells(data):
+        errors = read_errors(arguments, data, X)
+        if isinstance(model, mltorch.Calibration):
+            _predict(outputs, model.assess(X, noise=errors), data, context.get("responses"))
+        else:
+            errors = errors or context.get("usual") or getattr(saved, "_usual", None)
+            _project(outputs, model.project(X, noise=errors), data, errors)
+
+
+def _read_like(arguments: argparse.Namespace, fitted: Table) -> Table:
+    """With the variables in the model's order."""
+    path, n_modes = Path(arguments.data), fitted.values.ndim
+    if n_modes == 3 and path.is_file() and path.suffix.lower() not in SUFFIXES:
+        data = read_landscape(path, arguments.skip, arguments.transpose)
+    else:
+        data = read_data(arguments, fitted)
+    if data.values.ndim == n_modes - 1:
+        data = Table(data.path, data.values[None], (None, *data.labels), ("", *data.names))
+    if data.values.ndim != n_modes:
+        raise ValueError(
+            f"{data.path} has shape {data.values.shape}, but the model takes samples of shape "
+            f"{fitted.values.shape[1:]}."
+        )
+    values = aligned(data, fitted, {mode: mode for mode in range(1, n_modes)}, spreads=False)
+    if values.size < data.values.size:
+        warn(f"{data.path} has variables that the model was not fitted to, which are left out.")
+    labels = [theirs or own for own, theirs in zip(data.labels, fitted.labels, strict=True)]
+    is_moved = not np.array_equal(values, data.values, equal_nan=True)
+    if (
+        is_moved
+        and (arguments.covariance or arguments.sd)
+        and any(own and own != theirs for own, theirs in zip(data.labels, labels, strict=True))
+    ):
+        warn(
+            "The variables were put in the model's order. Errors in a file without labels must be "
+            "in that order too."
+        )
+    return replace(data, values=values, labels=tuple(labels))
+
+
+def _predict(
+    outputs: Outputs, found: mltorch.Prediction, data: Table, names: list[str] | None
+) -> None:
+    values, sd = (each.reshape(len(each), -1) for each in (found.y, found.sd))
+    names = names or numbered("y", values.shape[1])
+    columns = [*names, *(f"{name} sd" for name in names), "leverage", "p_value"]
+    table = torch.column_stack((values, sd, found.leverage, found.p_value))
+    outputs.table("predictions", data, 0, columns, table)
+    summary = {
+        "samples": data.labels[0],
+        "responses": names,
+        "predictions": values,
+        "sd": sd,
+        "p_value": found.p_value,
+    }
+    outputs.finish(data, summary, _outside(found.p_value), _listed(data, names, values))
+
+
+def _project(
+    outputs: Outputs, found: mltorch.Projection, data: Table, errors: Noise | None
+) -> None:
+    names, sd = (
+        numbered("C", found.scores.shape[1]),
+        found.covariance.diagonal(dim1=1, dim2=2).sqrt(),
+    )
+    columns = [*names, *(f"{name} sd" for name in names), "chi2", "dof"]
+    outputs.table(
+        "scores", data, 0, columns, torch.column_stack((found.scores, sd, found.chi2, found.dof))
+    )
+    outputs.plot("scores", partial(plot.scores, found, labels=data))
+    outputs.plot(
+        "residuals", partial(plot.residuals, found, data.values, noise=errors, labels=data)
+    )
+    lines = {"chi2": chi2_text(found.chi2.sum()), "dof": str(int(found.dof.sum()))}
+    lines |= {} if errors is None else _outside(upper_tail(found.chi2, found.dof))
+    summary = {
+        "samples": data.labels[0],
+        "chi2": found.chi2.sum(),
+        "dof": found.dof.sum(),
+        "scores": found.scores,
+        "sd": sd,
+    }
+    outputs.finish(data, summary, lines, _listed(data, names, found.scores))
+
+
+def _outside(p_values: torch.Tensor) -> dict[str, str]:
+    return {"outside": f"{int((p_values < 0.01).sum())} samples do not fit the model, at p < 0.01"}
+
+
+def _listed(data: Table, columns: list[str], values: Any, most: int = 20) -> str:
+    names = (data.labels[0] or numbered("", len(values)))[:most]
+    width = max(map(len, names))
+    lines = [" " * width + "".join(f" {name:>12}" for name in columns)]
+    lines += [
+        f"{name:{width}}" + "".join(f" {each:12.6g}" for each in row)
+        for name, row in zip(names, values[:most].tolist(), strict=True)
+    ]
+    return "\n".join(
+        lines
+        + [f"and {len(values) - most} more; --out or --json gives them all"] * (len(values) > most)
+    )

@@ -1,0 +1,249 @@
+"""The commands and their flags. Nothing here may import torch."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from mltorch import __version__
+
+_SWITCH = argparse.BooleanOptionalAction
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"mltorch: error: {message}. See '{self.prog} --help'.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="mltorch", description="Fit low-rank models to measurements with known errors."
+    )
+    top.add_argument("--version", action="version", version=f"mltorch {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, module: str, purpose: str, example: str) -> argparse.ArgumentParser:
+        description = purpose[0].upper() + purpose[1:] + "."
+        made = commands.add_parser(
+            name,
+            help=purpose,
+            description=description,
+            epilog=f"example: mltorch {name} {example}",
+            allow_abbrev=False,
+        )
+        made.set_defaults(module=module)
+        return made
+
+    for name, purpose, example in (
+        (
+            "mlpca",
+            "maximum-likelihood principal component analysis",
+            "data.csv --sd sd.csv --rank 3",
+        ),
+        ("parafac", "PARAFAC of three or more ways", "eems/ --rank 3 --constraint nonnegative"),
+        ("tucker", "a Tucker3 model", "cube.npy --rank 4 3 3"),
+        (
+            "mcr",
+            "curve resolution, or positive matrix factorisation",
+            "data.csv --sd sd.csv --rank 6",
+        ),
+    ):
+        fit = command(name, "fit", purpose, f"{example} --out results")
+        add = fit.add_argument
+        add(
+            "--rank",
+            "--ranks",
+            type=int,
+            nargs="+" if name == "tucker" else None,
+            required=True,
+            metavar="N",
+            help="number of components" + ", for each mode or for all" * (name == "tucker"),
+        )
+        if name == "mlpca":
+            _offset(add)
+        else:
+            add(
+                "--constraint",
+                action="append",
+                default=[],
+                metavar="[MODE:]NAME",
+                help="nonnegative, unimodal, closure or free; samples are mode 0; may be repeated",
+            )
+        _search(add)
+        _files(fit)
+
+    rank = command(
+        "rank",
+        "rank",
+        "choose the rank of MLPCA by its chi2 test",
+        "data.csv --sd sd.csv --max-rank 6",
+    )
+    rank.add_argument("--max-rank", type=int, required=True, metavar="N", help="try ranks 1 to N")
+    _offset(rank.add_argument)
+    _search(rank.add_argument)
+    _files(rank)
+
+    calibrate = command(
+        "calibrate",
+        "calibrate",
+        "calibrate spectra against reference values",
+        "spectra.csv --references y.csv --max-rank 6 --out model",
+    )
+    _calibration(calibrate)
+    _files(calibrate)
+
+    apply = command(
+        "apply",
+        "apply",
+        "apply a saved model to new samples",
+        "results/model.safetensors new.csv --out scored",
+    )
+    apply.add_argument("model", type=Path, help="a saved model, or the folder that holds one")
+    _files(apply)
+
+    command(
+        "info", "info", "say which kernels run here and why, compiling the CPU's if need be", ""
+    )
+    _bench(
+        command(
+            "bench",
+            "bench",
+            "time simulated fits on every device and back end present",
+            "--sizes 1e5 1e7",
+        ).add_argument
+    )
+    return top
+
+
+def _offset(add: Any) -> None:
+    add("--offset", choices=("columns", "rows", "both"), help="also fit offsets")
+
+
+def _search(add: Any) -> None:
+    add(
+        "--starts",
+        type=int,
+        default=1,
+        metavar="N",
+        help="take the best of this many starts (default: 1)",
+    )
+    add("--seed", type=int, default=0, metavar="N", help="seed of the random starts (default: 0)")
+    add(
+        "--max-iter",
+        type=int,
+        default=1000,
+        metavar="N",
+        help="most iterations a start (default: 1000)",
+    )
+
+
+def _calibration(command: argparse.ArgumentParser) -> None:
+    add, ranks = command.add_argument, command.add_mutually_exclusive_group().add_argument
+    add(
+        "--references",
+        required=True,
+        metavar="FILE",
+        help="a row for each sample, a column for each response",
+    )
+    add("--response", action="append", metavar="NAME", help="use only this column; may be repeated")
+    add(
+        "--method",
+        choices=("mlpcr", "mllrr", "pls", "pcr", "cls"),
+        default="mlpcr",
+        help="default: mlpcr",
+    )
+    ranks("--rank", type=int, metavar="N", help="number of components")
+    ranks("--max-rank", type=int, metavar="N", help="choose among ranks 1 to N by cross-validation")
+    add(
+        "--folds",
+        type=int,
+        metavar="N",
+        help="default: leave out each sample, or each group of --replicates",
+    )
+    add("--intercept", action=_SWITCH, default=True, help="whether to centre (default: yes)")
+    add(
+        "--scale",
+        choices=("std", "pooled"),
+        help="for pls and pcr: autoscale, or divide by the pooled sd",
+    )
+    add("--reference-sd", metavar="FILE|NUMBER", help="for mllrr (default: error-free)")
+    add("--reference-header", action=_SWITCH, help="as --header, for the references")
+    add("--reference-labels", action=_SWITCH, help="as --labels, for the references")
+
+
+def _files(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "data",
+        help="table, .xlsx, .npy, .npz, .mat (FILE:NAME picks a part), or a folder of EEMs",
+    )
+    errors = command.add_argument_group(
+        "errors", "Give one kind. With none, a fit takes all errors as 1."
+    )
+    one = errors.add_mutually_exclusive_group().add_argument
+    one(
+        "--sd",
+        metavar="FILE|NUMBER",
+        help="standard deviations: like the data, one row or column, or a number",
+    )
+    one(
+        "--constant",
+        type=float,
+        metavar="SD",
+        help="sd = sqrt(constant^2 + (proportional * value)^2)",
+    )
+    errors.add_argument("--proportional", type=float, metavar="FRACTION", help="see --constant")
+    one(
+        "--replicates",
+        metavar="N|names|FILE",
+        help="replicates are each N rows in turn, equal sample names, or a file's groups",
+    )
+    errors.add_argument(
+        "--structure",
+        choices=("pooled", "cell", "proportional", "covariance"),
+        help="what to estimate from them (default: pooled)",
+    )
+    one("--covariance", metavar="FILE", help="of the variables, or of the last mode")
+    errors.add_argument(
+        "--ridge",
+        type=float,
+        metavar="FRACTION",
+        help="add so much of the mean variance to its diagonal",
+    )
+    add = command.add_argument_group("reading").add_argument
+    add("--header", action=_SWITCH, help="whether the first row holds names")
+    add("--labels", action=_SWITCH, help="whether the first column holds names")
+    add("--skip", type=int, default=0, metavar="N", help="ignore the first N lines of the data")
+    add("--transpose", action="store_true", help="samples are columns")
+    add = command.add_argument_group("running and writing").add_argument
+    add("--device", default="auto", help="cpu, cuda, or auto: CUDA for large data (default)")
+    add("--out", type=Path, metavar="DIR", help="write tables, plots and a summary here")
+    add("--force", action="store_true", help="replace results already in DIR")
+    add("--plots", action=_SWITCH, default=True, help="whether to write plots (default: yes)")
+    add("--json", action="store_true", help="print the summary as JSON")
+
+
+def _bench(add: Any) -> None:
+    models, dtypes = (
+        ("sweep", "mlpca", "miles", "parafac", "tucker", "correlated"),
+        ("float64", "float32"),
+    )
+    add("--models", nargs="+", choices=models, default=models, help="default: all")
+    add(
+        "--sizes",
+        nargs="+",
+        type=float,
+        default=(1e4, 1e5, 1e6),
+        metavar="CELLS",
+        help="default: 1e4 1e5 1e6",
+    )
+    add("--dtypes", nargs="+", choices=dtypes, default=dtypes, help="of the data (default: both)")
+    add("--repeats", type=int, default=3, help="take the median of so many runs (default: 3)")
+    add(
+        "--out",
+        type=Path,
+        default=Path("mltorch-bench"),
+        metavar="DIR",
+        help="default: mltorch-bench",
+    )
+    add("--force", action="store_true", help="replace results already in DIR")

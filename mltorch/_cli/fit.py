@@ -1,0 +1,113 @@
+"""``mltorch mlpca``, ``parafac``, ``tucker`` and ``mcr``."""
+
+from __future__ import annotations
+
+import argparse
+from functools import partial
+from itertools import product
+from typing import Any
+
+import mltorch
+from mltorch import plot
+from mltorch._cli.inputs import naming_cells, on_device, read_data, read_errors
+from mltorch._cli.outputs import MODEL, Outputs, chi2_text, numbered
+from mltorch._io.table import Table
+from mltorch._warnings import holding_warnings
+from mltorch.noise._usual import usual_errors
+
+_TABLES = (
+    "scores.csv",
+    "loadings.csv",
+    "loadings_[0-9].csv",
+    "core.csv",
+    "row_offset.csv",
+    "column_offset.csv",
+)
+_PLOTS = ("scores.png", "loadings.png", "loadings_[0-9].png", "residuals.png", "convergence.png")
+
+
+def search_settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {"n_starts": arguments.starts, "seed": arguments.seed, "max_iter": arguments.max_iter}
+
+
+def run(arguments: argparse.Namespace) -> None:
+    outputs, name = Outputs(arguments, MODEL, *_TABLES, *_PLOTS), arguments.command
+    data, rank = read_data(arguments), arguments.rank
+    X = on_device(arguments, data)
+    if (X.ndim == 2) != (name in ("mlpca", "mcr")):
+        raise ValueError(
+            f"{data.path} has shape {tuple(X.shape)}. A matrix takes mlpca or mcr, and more ways "
+            "take parafac or tucker."
+        )
+    own = (
+        {"offset": arguments.offset}
+        if name == "mlpca"
+        else {"constraints": _constraints(arguments.constraint, X.ndim)}
+    )
+    with naming_cells(data):
+        errors = read_errors(arguments, data, X)
+        rank = rank[0] if isinstance(rank, list) and len(rank) == 1 else rank
+        fit = getattr(mltorch, name)(X, rank, noise=errors, **own, **search_settings(arguments))
+    summary = {"model": name, "rank": rank, **own}
+    summary |= {
+        key: getattr(fit, key)
+        for key in ("chi2", "dof", "p_value", "converged", "n_iter", "n_agreed")
+    }
+    lines = {
+        "rank": f"{rank}" + "".join(f", {key}: {value}" for key, value in own.items() if value),
+        "chi2": chi2_text(fit.chi2),
+    }
+    if fit.dof is not None:
+        lines |= {"dof": fit.dof, "p-value": f"{float(fit.p_value):.3g}"}
+    lines["converged"] = f"{'yes' if fit.converged else 'NO'}, {fit.n_iter} iterations"
+    if arguments.starts > 1:
+        lines["starts"] = f"{fit.n_agreed} of {len(fit.start_chi2)} reached this chi2"
+    if name == "mlpca":
+        summary |= {"singular_values": fit.singular_values, "kernels": fit._kernels}
+        lines["kernels"] = fit._kernels
+    _add_tables(outputs, fit, data)
+
+    def scores(ax: Any) -> None:
+        with holding_warnings():  # the fit has given them
+            plot.scores(fit.project(X, noise=errors), labels=data, ax=ax)
+
+    outputs.plot("scores", scores)
+    for mode in range(1, X.ndim):
+        outputs.plot(_loadings_name(mode, X.ndim), partial(plot.loadings, fit, mode, labels=data))
+    outputs.plot("residuals", partial(plot.residuals, fit, X, noise=errors, labels=data))
+    outputs.plot("convergence", partial(plot.convergence, fit))
+    if arguments.out is not None:
+        outputs.model(fit, data, usual=None if errors is None else usual_errors(errors, X))
+    outputs.finish(data, summary | {"device": str(X.device)}, lines)
+
+
+def _constraints(given: list[str], n_modes: int) -> dict[int, list[str]] | None:
+    by_mode: dict[int, list[str]] = {}
+    for mode, _, name in (each.rpartition(":") for each in given):
+        if mode and not mode.isdecimal():
+            raise ValueError(
+                f"--constraint {mode}:{name} must start with the number of a mode, as in 1:{name}."
+            )
+        for each in [int(mode)] if mode else range(n_modes):
+            by_mode.setdefault(each, []).append(name)
+    return by_mode or None
+
+
+def _loadings_name(mode: int, n_modes: int) -> str:
+    return "loadings" if n_modes == 2 else f"loadings_{mode}"
+
+
+def _add_tables(outputs: Outputs, fit: Any, data: Table) -> None:
+    is_mlpca = isinstance(fit, mltorch.MLPCAFit)
+    factors, core = ([fit.scores, fit.loadings], None) if is_mlpca else fit._model()
+    for mode, factor in enumerate(factors):
+        name = _loadings_name(mode, len(factors)) if mode else "scores"
+        outputs.table(
+            name, data, mode, numbered("PC" if is_mlpca else "C", factor.shape[1]), factor
+        )
+    if core is not None:
+        places = [" ".join(each) for each in product(*(numbered("C", size) for size in core.shape))]
+        outputs.rows("core", "components", places, ["value"], core.flatten())
+    for mode, name in enumerate(("row_offset", "column_offset")):
+        if (offset := getattr(fit, name, None)) is not None:
+            outputs.table(name, data, mode, ["offset"], offset)

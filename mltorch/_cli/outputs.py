@@ -1,0 +1,124 @@
+"""What a command prints, and the files that it leaves."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import json
+import math
+from collections.abc import Callable, Sequence
+from fnmatch import fnmatch
+from typing import Any
+
+from torch import Tensor
+
+from mltorch._io.output import as_csv, check_folder, write_files
+from mltorch._io.saved import as_bytes
+from mltorch._io.table import Table
+
+MODEL = "model.safetensors"
+
+
+class Outputs:
+    """`patterns` match every file that the command may write. Nothing is written until `finish`."""
+
+    def __init__(self, arguments: argparse.Namespace, *patterns: str) -> None:
+        self._arguments, self._folder, self._patterns = (
+            arguments,
+            arguments.out,
+            ("summary.json", *patterns),
+        )
+        self._makers: dict[str, Callable[[], str | bytes]] = {}
+        if self._folder is not None:
+            check_folder(self._folder, self._earlier(), arguments.force)
+
+    def _earlier(self) -> list[str]:
+        names = (
+            sorted(each.name for each in self._folder.iterdir()) if self._folder.is_dir() else []
+        )
+        return [name for name in names if any(fnmatch(name, each) for each in self._patterns)]
+
+    def table(
+        self, name: str, data: Table, mode: int, columns: Sequence[str], values: Tensor
+    ) -> None:
+        """With a row for each entry of one mode of the data."""
+        corner = data.names[mode] or ("sample" if not mode else "variable")
+        self.rows(
+            name,
+            corner,
+            data.labels[mode] or [str(k + 1) for k in range(len(values))],
+            columns,
+            values,
+        )
+
+    def rows(
+        self, name: str, corner: str, labels: Sequence[str], columns: Sequence[str], values: Tensor
+    ) -> None:
+        self._makers[f"{name}.csv"] = lambda: as_csv(
+            corner, labels, columns, values.reshape(len(values), -1).cpu().numpy()
+        )
+
+    def plot(self, name: str, draw: Callable[..., Any], title: str = "") -> None:
+        def image() -> bytes:
+            from matplotlib.figure import Figure
+
+            figure, file = Figure(figsize=(7, 5), layout="constrained"), io.BytesIO()
+            draw(ax=figure.add_subplot())
+            if title:
+                figure.suptitle(title, parse_math=False)
+            figure.savefig(file, format="png", dpi=120)
+            return file.getvalue()
+
+        if self._arguments.plots:
+            self._makers[f"{name}.png"] = image
+
+    def model(self, model: Any, data: Table, **context: Any) -> None:
+        context |= {"labels": list(data.labels[1:]), "reversed": list(data._reversed)}
+        self._makers[MODEL] = lambda: as_bytes(model, context)
+
+    def finish(
+        self, data: Table, summary: dict[str, Any], lines: dict[str, Any], closing: str = ""
+    ) -> None:
+        """`summary` is for programs and `lines` for people. Both begin with what was read."""
+        read = {
+            "shape": list(data.values.shape),
+            "missing": data._n_missing(),
+            "labelled": [each is not None for each in data.labels],
+        }
+        as_json = json.dumps(_plain(read | summary), indent=2)
+        report = [f"{name:10} {value}" for name, value in (data._lines() | lines).items()]
+        print(
+            as_json if self._arguments.json else "\n".join([*report, closing]).rstrip(), flush=True
+        )
+        if self._folder is None:
+            return
+        files = {name: make() for name, make in self._makers.items()} | {
+            "summary.json": as_json + "\n"
+        }
+        stale = set(self._earlier()) - set(files)
+        check_folder(
+            self._folder, self._earlier(), self._arguments.force
+        )  # the fit may have taken long
+        write_files(self._folder, files)
+        for name in stale:
+            (self._folder / name).unlink()
+        if not self._arguments.json:
+            print(f"wrote      {', '.join(files)} in {self._folder}")
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity, so those are null."""
+    value = value.tolist() if isinstance(value, Tensor) else value
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def numbered(prefix: str, count: int) -> list[str]:
+    return [f"{prefix}{k + 1}" for k in range(count)]
+
+
+def chi2_text(chi2: Tensor) -> str:
+    return f"{float(chi2):.2f}" if 100 <= chi2 < 1e12 else f"{float(chi2):.6g}"

@@ -1,0 +1,156 @@
+"""Which cells of a grid are names, and which numbers. When in doubt, this stops and asks."""
+
+from __future__ import annotations
+
+import re
+from typing import NoReturn
+
+import numpy as np
+
+from mltorch._io.grid import NUMBER, Grid, is_missing, is_text
+from mltorch._io.table import Array
+
+_ID_NAME = re.compile(
+    r"|(sample|spectrum|row|obs|run)?[ _.]?(id|name|label|index|no\.|number|#)?", re.IGNORECASE
+)
+_ID_ENDING = re.compile(
+    r".*([ _.](id|no\.?|nr\.?|number|code)|#)|batch|lot|code|nr\.?", re.IGNORECASE
+)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_SURELY_AN_AXIS = 8  # entries
+
+
+def _as_numbers(cells: list[str]) -> Array:
+    return np.array(
+        [float(cell.replace(",", ".") if NUMBER.fullmatch(cell) else "nan") for cell in cells]
+    )
+
+
+def is_axis(cells: list[str]) -> bool:
+    steps = np.diff(_as_numbers(cells))
+    return len(steps) > 1 and bool((steps > 0).all() or (steps < 0).all())
+
+
+def _is_even(cells: list[str]) -> bool:
+    steps = np.diff(_as_numbers(cells))
+    return is_axis(cells) and bool(np.ptp(steps) <= 0.01 * abs(steps.mean()))
+
+
+def _ask(subject: str, doubt: str, flag: str, word: str) -> NoReturn:
+    raise ValueError(
+        f"{subject}: {doubt}. Say which with --{flag}{word} or --no-{flag}{word}, or {word}= in "
+        "Python."
+    )
+
+
+def has_header(grid: Grid, flag: str) -> bool:
+    (corner, *top), below = grid.cells[0], [row[1:] for row in grid.cells[1:6]]
+    if not top:
+        return is_text(corner)
+    texts = [cell for cell in top if is_text(cell)]
+    if texts and not any(map(NUMBER.fullmatch, top)):
+        return True
+    if texts:
+        doubt = f"it mixes numbers with text such as {texts[0]!r}"
+    elif is_axis(top) and (_ID_NAME.fullmatch(corner) or _is_surely_an_axis(top, below)):
+        return True
+    elif is_axis(top) and len(top) > 4 and not all(map(is_axis, below[:3])):
+        doubt = "its numbers run in order, like wavelengths"
+    elif _is_even(top):
+        doubt = "its numbers are evenly spaced, like wavelengths"
+    elif not NUMBER.fullmatch(corner) and _ID_NAME.fullmatch(corner):
+        doubt = f"it holds numbers but starts with {corner!r}"
+    elif below and _stands_apart(top, below) and all(cell.isdigit() for cell in top):
+        doubt = "it holds whole numbers far from those below"
+    else:
+        return False
+    _ask(f"{grid.path}, line {grid.lines[0]} may be a header or data", doubt, flag, "header")
+
+
+def _is_surely_an_axis(top: list[str], below: list[list[str]]) -> bool:
+    if len(top) < _SURELY_AN_AXIS or not below:
+        return False
+    return (
+        not any(map(_is_even, below))
+        if _is_even(top)
+        else _stands_apart(top, below) and not any(map(is_axis, below))
+    )
+
+
+def _stands_apart(top: list[str], below: list[list[str]]) -> bool:
+    largest = np.abs(np.nan_to_num([_as_numbers(row) for row in below])).max(0)
+    return bool(np.mean(np.abs(_as_numbers(top)) > 10 * largest) > 0.9)
+
+
+def has_labels(grid: Grid, header: bool, flag: str) -> bool:
+    first, (name, *top) = [row[0] for row in grid.cells[header:]], grid.cells[0]
+    if not top or (header and is_axis([name, *top])):
+        return False
+    texts, is_whole = (
+        [cell for cell in first if is_text(cell)],
+        all(cell.isdigit() for cell in first),
+    )
+    is_id = _ID_NAME.fullmatch(name) or _ID_ENDING.fullmatch(name)
+    if header and (
+        not name
+        or (is_id and (texts or is_whole))
+        or (is_text(name) and is_axis(top) and (texts or is_axis(first)))
+    ):
+        return True
+    # A column of measurements can hold text too, but it repeats itself or gives limits.
+    names = {cell for cell in texts if cell[0] not in "<>"}
+    if len(names) > 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in first):
+        return True
+    if texts and not names:
+        return False  # which reports the limit, by its line and column
+    if texts:
+        doubt = f"it mixes numbers with text such as {texts[0]!r}"
+    elif header and (is_id or (is_text(name) and is_axis(top))):
+        doubt = f"it holds numbers under the heading {name!r}"
+    elif is_axis(first) and (is_whole or len(first) > 8):
+        doubt = "its numbers run in order, like sample numbers or times"
+    elif (
+        is_whole
+        and len(first) > 1
+        and (
+            len(set(first)) == len(first) > 8
+            or any("." in row[-1] or "," in row[-1] for row in grid.cells[header:])
+        )
+    ):
+        doubt = "it holds whole numbers, like sample numbers"
+    else:
+        return False
+    _ask(f"The first column of {grid.path} may be labels or data", doubt, flag, "labels")
+
+
+def numbers(grid: Grid, header: bool, labels: bool) -> Array:
+    body = [row[labels:] for row in grid.cells[header:]]
+    if not body or not body[0]:
+        raise ValueError(f"{grid.path} holds no numbers, only labels.")
+    with_comma = [cell for row in body for cell in row if "," in cell]
+    if with_comma and grid.delimiter != ";" and all(map(_GROUPED.fullmatch, with_comma)):
+        raise ValueError(
+            f"{grid.path}: the comma in {with_comma[0]!r} may mark decimals or thousands. "
+            "Save the file with decimal points and no digit grouping."
+        )
+    values = np.empty((len(body), len(body[0])))
+    for i, row in enumerate(body):
+        if not with_comma and "_" not in "".join(row):
+            try:
+                values[i] = list(map(float, row))
+                continue
+            except ValueError:  # a gap, or a cell to report
+                pass
+        for j, cell in enumerate(each.replace("\N{MINUS SIGN}", "-") for each in row):
+            if is_text(cell):
+                trouble = "is not a number. Correct it, or leave it blank if it is missing"
+            elif with_comma and "." in cell:
+                trouble = f"has a point, but {with_comma[0]!r} has a comma. Use one decimal mark"
+            else:
+                values[i, j] = np.nan if is_missing(cell) else cell.replace(",", ".")
+                continue
+            column = repr(grid.cells[0][j + labels]) if header else j + labels + 1
+            raise ValueError(
+                f"{grid.path}, line {grid.lines[i + header]}, column {column}: {cell!r} {trouble}."
+            )
+    return values

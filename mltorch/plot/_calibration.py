@@ -1,0 +1,67 @@
+"""Judging a calibration."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+import mltorch
+from mltorch._io.table import Array, Table
+from mltorch.plot._axes import array, axes, name_points, unwrapped
+
+
+def _column(values: Any, response: int) -> Array:
+    table = array(values).reshape(len(values), -1)
+    if not 0 <= response < table.shape[1]:
+        raise ValueError(f"response must be from 0 to {table.shape[1] - 1}, not {response}.")
+    return table[:, response]
+
+
+def predicted(
+    result: Any, y: Any, response: int = 0, *, labels: Table | None = None, ax: Any = None
+) -> Any:
+    """Predictions against the references `y`.
+
+    They are a `Calibration`'s fitted values, a `CrossValidation`'s at its best rank, or those of a
+    `Prediction`, with 95 % intervals.
+    """
+    result, reach = (
+        unwrapped(result, mltorch.Calibration, mltorch.CrossValidation, mltorch.Prediction),
+        None,
+    )
+    if isinstance(result, mltorch.Prediction):
+        values, kind, reach = result.y, "RMSEP", _column(result.interval()[1] - result.y, response)
+    elif isinstance(result, mltorch.CrossValidation):
+        values, kind = result.predictions[result.ranks.index(result.rank)], "RMSECV"
+    else:
+        values, kind = result.fitted, "RMSEC"
+    references, predictions = _column(array(y), response), _column(values, response)
+    if len(references) != len(values):
+        raise ValueError(
+            f"y has {len(references)} samples, but there are {len(values)} predictions."
+        )
+    ax = axes(ax, "reference", "predicted")
+    ax.errorbar(
+        references,
+        predictions,
+        None if reach is None else np.nan_to_num(reach, posinf=np.nan),
+        fmt=".",
+        linewidth=0.6,
+    )
+    ax.axline((references.mean(),) * 2, slope=1, color="0.6", linewidth=1)
+    ax.set_title(f"{kind} {np.sqrt(np.nanmean((predictions - references) ** 2)):.4g}")
+    name_points(ax, np.c_[references, predictions], labels, np.abs(predictions - references))
+    return ax
+
+
+def leverage(model: Any, response: int = 0, *, labels: Table | None = None, ax: Any = None) -> Any:
+    """Leverage against the studentised residual, with lines at ±3 and thrice the mean leverage."""
+    model = unwrapped(model, mltorch.Calibration)
+    points = np.c_[_column(model.studentised_residuals, response), array(model.leverage)]
+    ax, limit = axes(ax, "studentised residual", "leverage"), 3 * np.nanmean(points[:, 1])
+    ax.plot(*points.T, ".")
+    for line, place in (ax.axvline, -3), (ax.axvline, 3), (ax.axhline, min(limit, 1)):
+        line(place, color="0.6", linestyle=":")
+    name_points(ax, points, labels, np.abs(points / [3, limit or 1]).max(1))
+    return ax

@@ -1,0 +1,122 @@
+"""How well a model fits, and how it got there."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+import mltorch
+from mltorch._io.table import Table
+from mltorch._models.result import Fit
+from mltorch._tensors import as_tensor
+from mltorch.noise._independent import resolve
+from mltorch.plot._axes import array, axes, mode_name, positions, unwrapped
+
+_MOST_PIXELS = 1000  # along each axis
+
+
+def residuals(
+    fit: Any,
+    X: Any,
+    *,
+    sd: Any = None,
+    noise: Any = None,
+    sample: int | None = None,
+    labels: Table | None = None,
+    ax: Any = None,
+) -> Any:
+    """A map of the residuals over each cell's sd, or with no errors given over their own.
+
+    Gaps are grey. For three or more ways it shows one `sample`, by default the worst fitted. Of
+    over 1000 rows or columns, it shows an even spread.
+    """
+    fitted, values = array(unwrapped(fit, Fit, mltorch.Projection).reconstruct()), as_tensor(X, "X")
+    if fitted.shape != values.shape or fitted.ndim < 2:
+        raise ValueError(
+            f"X has shape {tuple(values.shape)}, but this needs the fitted data, {fitted.shape}, "
+            "of two or more ways."
+        )
+    errors = array(resolve(sd, noise)._sd(values.shape))
+    with np.errstate(all="ignore"):
+        scaled = np.where(errors < np.inf, (array(values) - fitted) / errors, np.nan)
+        if sd is None and noise is None:
+            scaled /= np.sqrt(np.nanmean(scaled**2)) or 1
+    first, title = int(scaled.ndim > 2), ""
+    if first:
+        sample = (
+            int(np.nansum(scaled.reshape(len(scaled), -1) ** 2, 1).argmax())
+            if sample is None
+            else sample
+        )
+        names = labels.labels[0] if labels else None
+        title, scaled = (
+            f"sample {names[sample] if names else sample + 1}",
+            scaled[sample].reshape(scaled.shape[1], -1),
+        )
+    is_merged = fitted.ndim > 3
+    ax = axes(
+        ax,
+        "further modes" if is_merged else mode_name(labels, first + 1, fitted.ndim),
+        mode_name(labels, first, fitted.ndim),
+    )
+    rows = positions(ax.yaxis, labels, first, len(scaled))
+    columns = positions(ax.xaxis, None if is_merged else labels, first + 1, scaled.shape[1])
+    down, across = (slice(None, None, -(-size // _MOST_PIXELS)) for size in scaled.shape)
+    mesh = ax.pcolormesh(
+        columns[across],
+        rows[down],
+        scaled[down, across],
+        cmap="RdBu_r",
+        vmin=-4,
+        vmax=4,
+        shading="nearest",
+        rasterized=True,
+    )
+    ax.set_facecolor("0.6")
+    ax.set_title(title, parse_math=False)
+    ax.figure.colorbar(mesh, ax=ax, label="residual / sd", extend="both")
+    return ax
+
+
+def ranks(selection: Any, *, names: list[str] | None = None, ax: Any = None) -> Any:
+    """chi² against rank for a `RankSelection`, or RMSECV of the `names` for a `CrossValidation`."""
+    selection = unwrapped(selection, mltorch.RankSelection, mltorch.CrossValidation)
+    if isinstance(selection, mltorch.RankSelection):
+        ax, curves = axes(ax, "rank", "chi²"), array(selection.chi2)[:, None]
+        names = ["chi²", "degrees of freedom"]
+        curves = np.c_[curves, array(selection.dof)]
+    else:
+        ax, curves = (
+            axes(ax, "rank", "RMSECV"),
+            array(selection.rmsecv).reshape(len(selection.ranks), -1),
+        )
+        names = names or [f"response {k + 1}" for k in range(curves.shape[1])]
+    lines = ax.plot(selection.ranks, curves, "o-")
+    if selection.rank is not None:
+        lines, names = (
+            [*lines, ax.axvline(selection.rank, color="0.6", linestyle=":")],
+            [*names, "selected"],
+        )
+    for text, name in zip(ax.legend(lines, ["."] * len(lines)).get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False)
+    ax.set(xticks=selection.ranks, yscale="log" if (curves > 0).all() else "linear")
+    return ax
+
+
+def convergence(fit: Any, *, ax: Any = None) -> Any:
+    """How far above its last value chi² was after each iteration."""
+    fit = unwrapped(fit, Fit)
+    history, ax = array(fit.history), axes(ax, "iteration", "chi² less its last value")
+    excess = history - history[-1]
+    ax.plot(
+        np.arange(1, len(history) + 1), np.where(excess > 0, excess, np.nan), "o-", markersize=3
+    )
+    state = "converged" if fit.converged else "NOT converged"
+    ax.set(
+        title=f"{state} at chi² = {history[-1]:.8g}",
+        xlim=(0.5, len(history) + 0.5),
+        yscale="log" if (excess > 0).any() else "linear",
+    )
+    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    return ax

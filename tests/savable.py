@@ -1,0 +1,109 @@
+"""One of each kind of object that can be saved. ``python -m tests.savable`` adds missing files."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import sparse
+
+import mltorch
+from mltorch import least_squares, noise, sklearn
+from mltorch._io.saved import FORMAT_VERSION
+from mltorch._models.result import Result
+
+FOLDER = Path(__file__).parent / "saved"
+
+
+@cache
+def data():
+    """From no generator, so that the numbers never change."""
+
+    def waves(*shape):
+        return np.sin(np.arange(1, np.prod(shape) + 1) ** 2.0).reshape(shape)
+
+    y, spectra, third = np.split(1.1 + waves(17, 2), [8, 13])
+    cube = np.einsum("ia,ja,ka->ijk", y, spectra, third) + 0.01 * waves(8, 5, 4)
+    return cube[..., 0], 0.01 + 0.005 * waves(8, 5) ** 2, y, cube
+
+
+def examples():
+    X, sd, y, cube = data()
+    frame, covariance = pd.DataFrame(X, columns=list("abcde")), 1e-4 * (np.eye(5) + 0.3)
+    made = {
+        "mlpca": lambda: mltorch.mlpca(X, 2, sd=sd, offset="columns"),
+        "arrays": lambda: mltorch.numpy.mlpca(X.astype(np.float32), 2),
+        "batch": lambda: mltorch.mlpca(np.stack((X, 2 * X)), 2, sd=sd),
+        "projection": lambda: mltorch.mlpca(X, 2).project(X),
+        "tracked projection": lambda: mltorch.mlpca(X, 2).project(
+            torch.tensor(X, requires_grad=True)
+        ),
+        "ranks": lambda: mltorch.select_rank(X, [1, 2], sd=sd),
+        "parafac": lambda: mltorch.parafac(cube, 2, constraints="nonnegative"),
+        "tucker": lambda: mltorch.tucker(cube, 2),
+        "mcr": lambda: mltorch.mcr(X, 2, sd=sd),
+        "miles": lambda: mltorch.miles(X, least_squares.pca(2), sd=sd),
+        "match": lambda: mltorch.factor_match([y, y], [y, y]),
+        "halves": lambda: mltorch.split_half(cube, 2),
+        "line": lambda: mltorch.fit_line(*y.T),
+        "pls": lambda: mltorch.pls(X, y, 2, scale=True),
+        "mlpcr": lambda: mltorch.mlpcr(X, y[:, 0], 2, noise=noise.Correlated(covariance)),
+        "prediction": lambda: mltorch.cls(X, y).assess(X),
+        "merit": lambda: mltorch.cls(X, y).figures_of_merit(X),
+        "validation": lambda: mltorch.cross_validate(X, y, [1, 2], "pcr"),
+        "transfer": lambda: mltorch.transfer(X, cube[..., 1], 2, sd=sd, secondary_sd=0.01),
+        "kronecker": lambda: noise.Kronecker(None, covariance, ridge=0.1),
+        "low rank": lambda: noise.LowRank(sd, np.full((5, 1), 0.01)),
+        "full": lambda: noise.Full(precision=np.eye(40, dtype=np.float32) + 0.1, order="F"),
+        "sparse": lambda: noise.Full(sparse.diags([0.3, 1, 0.3], [-1, 0, 1], (40, 40))),
+        "estimator PARAFAC": lambda: sklearn.PARAFAC(constraints={1: "nonnegative"}).fit(cube),
+        "estimator Line": lambda: sklearn.Line().fit(y[:, :1], y[:, 1]),
+        "estimator MLTransfer": lambda: sklearn.MLTransfer().fit(X, frame),
+    }
+    for name in "MLPCA", "MLPCAImputer", "MCR", "MLPCR", "MLLRR", "PLS", "PCR", "CLS":
+        made[f"estimator {name}"] = lambda name=name: getattr(sklearn, name)().fit(frame, y, sd=sd)
+    return made
+
+
+def behaviour(model):
+    """Every public attribute, and what the methods give."""
+    X, _, _, cube = data()
+    if isinstance(model, noise.Noise):
+        return behaviour(mltorch.mlpca(X, 2, noise=model))
+    if hasattr(model, "get_params"):
+        given = {"PARAFAC": cube, "Line": X[:, :1]}.get(type(model).__name__, X)
+        given = (
+            pd.DataFrame(given, columns=model.feature_names_in_)
+            if hasattr(model, "feature_names_in_")
+            else given
+        )
+        return {
+            "params": repr(model),
+            "model": behaviour(model.model_),
+            "out": model.predict(given) if hasattr(model, "predict") else model.transform(given),
+        }
+    model = getattr(model, "_result", model)
+    if isinstance(model, list | tuple | dict):
+        return [behaviour(each) for each in (model.values() if isinstance(model, dict) else model)]
+    if not isinstance(model, Result):
+        return model.detach().cpu().numpy() if isinstance(model, torch.Tensor) else model
+    found = {name: getattr(model, name) for name in dir(model) if name[0] != "_"}
+    calls = {
+        "reconstruct": (),
+        "reconstruction_sd": (),
+        "interval": (),
+        "assess": (X,),
+        "to_primary": (X,),
+    }
+    if "project" in found:
+        calls["project"] = (model.reconstruct() * 1.01,)
+    results = {name: found[name](*given) for name, given in calls.items() if name in found}
+    return {name: behaviour(each) for name, each in (found | results).items() if not callable(each)}
+
+
+if __name__ == "__main__":
+    for name, make in examples().items():
+        path = FOLDER / f"v{FORMAT_VERSION}" / f"{name.replace(' ', '_')}.safetensors"
+        if not path.exists():
+            mltorch.save(make(), path)
