@@ -4,11 +4,12 @@ import re
 import shlex
 from pathlib import Path
 
-import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 from mltorch._cli import main
+from tests.multiway import trilinear
 from tests.simulated import noisy
 
 ROOT = Path(__file__).parents[1]
@@ -19,8 +20,22 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+@pytest.fixture
+def files(rng, tmp_path, monkeypatch):
+    """Those that the manual speaks of."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    (X, sd), names = noisy(rng), [f"s{k}" for k in range(30)]
+    for name, values in {"data": X, "uncertainty": sd, "new": X + sd}.items():
+        pd.DataFrame(values, names, range(400, 424, 2)).to_csv(f"{name}.csv")
+    pd.DataFrame({"fat": X.sum(1)}, names).to_csv("references.csv")
+    Path("eems").mkdir()
+    for name, values in zip(names, trilinear(rng)[0], strict=False):
+        pd.DataFrame(values, range(400, 408), range(300, 307)).to_csv(f"eems/{name}.csv")
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples(page, capsys, request):
+def test_python_examples(page, capsys, request, files):
     torch.manual_seed(0)
     code = "\n".join(blocks(page, "python"))
     if "MLTORCH_DATA" in code:
@@ -30,10 +45,7 @@ def test_python_examples(page, capsys, request):
     assert capsys.readouterr().out.splitlines() == promised
 
 
-def test_commands(rng, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for name, values in zip(("data.csv", "uncertainty.csv"), noisy(rng), strict=True):
-        np.savetxt(name, values, delimiter=",")
+def test_commands(files):
     lines = "".join(block for page in PAGES for block in blocks(page, "console")).splitlines()
     assert {main(shlex.split(line.removeprefix("$ mltorch"))) for line in lines} == {0}
 
@@ -41,6 +53,6 @@ def test_commands(rng, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
-        text = (page.parent / (path or page.name)).read_text(encoding="utf-8")
+        text = (page.parent / (path or page.name)).read_text(encoding="utf-8", errors="replace")
         headings = re.findall(r"^#+ (.*)$", text, re.MULTILINE)
         assert anchor in ["", *(heading.lower().replace(" ", "-") for heading in headings)]

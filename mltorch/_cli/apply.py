@@ -78,17 +78,16 @@ def _read_like(arguments: argparse.Namespace, fitted: Table) -> Table:
     if values.size < data.values.size:
         warn(f"{data.path} has variables that the model was not fitted to, which are left out.")
     labels = [theirs or own for own, theirs in zip(data.labels, fitted.labels, strict=True)]
-    is_moved = not np.array_equal(values, data.values, equal_nan=True)
-    if (
-        is_moved
-        and (arguments.covariance or arguments.sd)
-        and any(own and own != theirs for own, theirs in zip(data.labels, labels, strict=True))
+    if (arguments.covariance or arguments.sd) and any(
+        own and own != theirs for own, theirs in zip(data.labels, labels, strict=True)
     ):
         warn(
-            "The variables were put in the model's order. Errors in a file without labels must be "
-            "in that order too."
+            "The variables were put in the model's order, which errors without labels must follow."
         )
-    return replace(data, values=values, labels=tuple(labels))
+    turned = tuple(
+        mode for mode in range(n_modes) if mode in (data if data.labels[mode] else fitted)._reversed
+    )
+    return replace(data, values=values, labels=tuple(labels), _reversed=turned)
 
 
 def _predict(

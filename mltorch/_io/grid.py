@@ -101,7 +101,7 @@ def _is_heading(rows: Rows, width: int) -> bool:
 
 def _split(path: Path, skip: int) -> tuple[Rows, str]:
     lines = io.StringIO(_decode(path), newline=None).readlines()[skip:]
-    bare = [re.sub(r'"[^"]*"', "", line) for line in lines[-20:] if line.strip()]
+    bare = [re.sub(r'"[^"]*"', "x", line) for line in lines[-20:] if line.strip()]
     last = next((line for line in reversed(bare) if line.strip("\t;,| \n")), "")
     delimiter = next((mark for mark in "\t;,|" if mark in last), " ")
     heads = [line for line in lines[:2] if line.strip()]

@@ -82,6 +82,10 @@ def _stands_apart(top: list[str], below: list[list[str]]) -> bool:
     return bool(np.mean(np.abs(_as_numbers(top)) > 10 * largest) > 0.9)
 
 
+def is_id_name(heading: str) -> bool:
+    return bool(_ID_NAME.fullmatch(heading) or _ID_ENDING.fullmatch(heading))
+
+
 def has_labels(grid: Grid, header: bool, flag: str) -> bool:
     first, (name, *top) = [row[0] for row in grid.cells[header:]], grid.cells[0]
     if not top or (header and is_axis([name, *top])):
@@ -90,7 +94,7 @@ def has_labels(grid: Grid, header: bool, flag: str) -> bool:
         [cell for cell in first if is_text(cell)],
         all(cell.isdigit() for cell in first),
     )
-    is_id = _ID_NAME.fullmatch(name) or _ID_ENDING.fullmatch(name)
+    is_id = is_id_name(name)
     if header and (
         not name
         or (is_id and (texts or is_whole))

@@ -126,6 +126,7 @@ def _of_grid(grid: Grid, header: bool | None, labels: bool | None, flag: str = "
             lines=grid.lines[:1] + grid.lines[1 + n_notes :],
         )
     header = layout.has_header(grid, flag) if header is None else header
+    grid = _without_remarks(grid, labels) if header else grid
     labels = layout.has_labels(grid, header, flag) if labels is None else labels
     if labels and (last := grid.cells[-1][0]).lower().rstrip(":") in _SUMMARIES:
         warn(
@@ -138,6 +139,29 @@ def _of_grid(grid: Grid, header: bool | None, labels: bool | None, flag: str = "
         grid.cells[0][0] if header and labels else "",
     )
     return Table(grid.path, layout.numbers(grid, header, labels), (rows, columns), (corner, ""))
+
+
+def _without_remarks(grid: Grid, labels: bool | None) -> Grid:
+    """Less the later columns that hold only words. One with a heading for names comes first."""
+    heading, *body = grid.cells
+
+    def is_words(column: int) -> bool:
+        cells = (row[column] for row in body if not is_missing(row[column]))
+        kinds = (is_text(cell) and cell[0].isalpha() for cell in cells)
+        return next(kinds, False) and all(kinds)
+
+    words = [column for column in range(1, len(heading)) if is_words(column)]
+    if not words or len(words) == len(heading) - 1 or len(body) < 2:
+        return grid
+    names = (
+        []
+        if labels is False or is_words(0)
+        else [k for k in words if layout.is_id_name(heading[k])][:1]
+    )
+    if dropped := [heading[column] for column in words if column not in names]:
+        warn(f"{grid.path}: left out the columns {dropped}, which hold only words.")
+    order = [*names, *(column for column in range(len(heading)) if column not in words)]
+    return grid._replace(cells=[[row[column] for column in order] for row in grid.cells])
 
 
 def _count_notes(grid: Grid) -> int:

@@ -68,7 +68,7 @@ def cholesky(matrices: Tensor, name: str, ridge: float) -> Tensor:
         if ridge:
             chunk = chunk + torch.diag_embed(ridge * variances.mean(1, True).expand_as(variances))
         sd = chunk.diagonal(dim1=1, dim2=2).abs().sqrt()
-        factor, failed = torch.linalg.cholesky_ex(chunk)
+        factor, failed = torch.linalg.cholesky_ex(_without_tails(chunk, sd))
         spread = torch.linalg.solve_triangular(factor, sd[..., None] * probes, upper=False)
         is_bad = (failed > 0) | is_singular(spread.square().mean(2).sum(1), size, eps)
         is_bad |= ~(_asymmetry(chunk, sd) <= math.sqrt(eps))
@@ -86,6 +86,13 @@ def cholesky(matrices: Tensor, name: str, ridge: float) -> Tensor:
     for first in range(0, len(blocks), step):
         factors[first : first + step] = factored(first, blocks[first : first + step])
     return factors.view(matrices.shape)
+
+
+def _without_tails(blocks: Tensor, sd: Tensor) -> Tensor:
+    """A decaying correlation ends in subnormal numbers, on which some processors crawl."""
+    floor = float(sd.min()) ** 2 * torch.finfo(blocks.dtype).eps ** 3
+    is_long = blocks.shape[-1] > 256 and math.isfinite(floor)
+    return torch.hardshrink(blocks, floor) if is_long else blocks
 
 
 def _asymmetry(blocks: Tensor, sd: Tensor) -> Tensor:
