@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
+# Compiling all of torch's modules takes a minute, so each is compiled when first used, and kept.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: setup demo test lint wheel bench
 
@@ -16,7 +18,7 @@ demo: $(READY)
 	$(BIN)/python examples/demo.py
 
 test: $(READY)
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

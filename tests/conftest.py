@@ -36,6 +36,7 @@ def pytest_addoption(parser):
 
 def pytest_collection_modifyitems(config, items):
     """Of a slow grid, run a fixed sample in which each value of each parameter occurs."""
+    items.sort(key=lambda item: "compile" not in item.name)  # the longest first, to share them out
     if config.getoption("--thorough"):
         return
     covered, left_out = set(), set()

@@ -58,6 +58,7 @@ def test_mlpca(rng, name, offset, shape):
 @pytest.mark.parametrize("shape", [(8, 6), (6, 9)])
 @pytest.mark.parametrize("offset", OFFSETS)
 @pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.grid
 def test_mlpca_with_an_sd_for_each_cell(rng, offset, shape, is_large, monkeypatch):
     if is_large:
         monkeypatch.setattr("mltorch._solvers.bilinear.LARGEST_HESSIAN", 0)
@@ -99,6 +100,20 @@ def test_mlpca_in_closed_form(rng, name, offset):
         data(rng, (8, 6), n_gaps=0),
         *given,
     )
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "rank"),
+    [
+        (mltorch.mlpca, (7, 3), 3),
+        (mltorch.mlpca, (3, 7), 3),
+        (mltorch.tucker, (4, 2, 2), (4, 2, 2)),
+    ],
+)
+def test_at_full_rank_the_fit_is_the_identity(rng, model, shape, rank):
+    X, probe = tracked(*rng.normal(size=(2, *shape)))
+    fitted = model(X, rank, sd=rng.uniform(0.5, 2, shape)).reconstruct()
+    assert_close(torch.autograd.grad(fitted, X, probe)[0], probe)
 
 
 def test_every_entry_of_the_jacobian(rng):

@@ -135,6 +135,7 @@ def test_arrays_carry_no_gradient_and_say_so(rng):
 @pytest.mark.parametrize("shape", [(30, 14), (14, 30)])
 @pytest.mark.parametrize("errors", ["equal", "unequal", "gaps"])
 @pytest.mark.parametrize("kind", ["zero", "constant", "rank 2"])
+@pytest.mark.grid
 def test_data_of_lower_rank_than_asked(rng, kernels, kind, errors, shape, offset):
     left, right = (rng.random((size, 2)) for size in shape)
     clean = {"zero": np.zeros(shape), "constant": np.full(shape, 3.0), "rank 2": left @ right.T}[

@@ -127,6 +127,7 @@ def test_it_is_accelerated(rng):
 
 @pytest.mark.parametrize("decades", [1, 2, 3, 5])
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.grid
 def test_it_is_truthful_when_weights_are_wide(recwarn, decades, seed):
     rng = np.random.default_rng(seed)
     X, sd = mild(rng)

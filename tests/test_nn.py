@@ -163,6 +163,15 @@ def test_vmap_equals_a_loop(rng, fit, mapped):
     assert_close(*(torch.autograd.grad(each.square().sum(), (X, sd)) for each in (found, expected)))
 
 
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # torch's own, at any graph break
+def test_a_whole_fit_breaks_the_graph_and_refuses_vmap(rng):
+    X, loss = samples(rng, 9, 6), LowRankLoss(1)
+    found = torch.compile(lambda X: loss(2 * X), backend="eager")(X)
+    assert_close(*(torch.autograd.grad(each, X) for each in (found, loss(2 * X))))
+    with pytest.raises(RuntimeError, match="a batch"):
+        torch.vmap(loss)(X[None])
+
+
 def test_gradients_for_each_sample(rng, fit):
     X = samples(rng, 4, 6)
     each = torch.vmap(torch.func.grad(lambda x: fit.project(x[None], sd=0.5).chi2.sum()))(

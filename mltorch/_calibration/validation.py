@@ -101,6 +101,8 @@ def cross_validate(
         raise ValueError(
             f'leave_out must be "samples", or for pcr and mlpcr "scores", not {leave_out!r}.'
         )
+    if not method.startswith("ml") and (unknown := set(options) - {"scale"}):
+        raise TypeError(f"{method} takes no option {unknown.pop()!r}. Its only one is scale.")
     kept = _kept(given.X.shape, folds, groups, seed).to(given.X.device)
     ascending = (
         sorted({whole_number(rank, "each rank", 1) for rank in ranks})

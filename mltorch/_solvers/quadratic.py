@@ -23,7 +23,7 @@ MARGIN = 1e-6
 _FEWEST_PRODUCTS = 4
 _MOST_PRODUCTS = 300
 _MOST_BOUNDS = 150
-_MOST_CLOSE_PRODUCTS, _CLOSE_ENOUGH = 5000, 1e-10
+_MOST_CLOSE_PRODUCTS, _CLOSE_ENOUGH, _ONLY_GAUGE = 5000, 1e-10, 1e-24
 
 
 class Form(NamedTuple):
@@ -112,7 +112,10 @@ class Quadratic:
         """
         best, least = torch.zeros_like(self._descent), _dot(self._descent, self._descent)
         start, cost = least, self._problem.hessian_cost
-        if start and not self.dense:
+        # At full rank every move is a gauge, and only rounding is left of the descent.
+        if start <= _ONLY_GAUGE * float(apply(self._inverse, self._point.descent).square().sum()):
+            return best
+        if not self.dense:
             iterates = self._iterates(0 * self._identity, self._identity, True)
             steps = islice(iterates, int(min(cost, _MOST_CLOSE_PRODUCTS)))
             for (solution, _, _), (curvature, size) in read_ahead(steps, best.device):

@@ -19,7 +19,7 @@ from mltorch._models.gradients.weighing import Weighing, input_slopes
 from mltorch._models.multiway.constraints import constrains
 from mltorch._models.projection import residual_sd
 from mltorch._solvers.variable_projection import POLISHED
-from mltorch._tensors import narrow, wants_gradient, with_graph, working_dtype
+from mltorch._tensors import is_traced, narrow, wants_gradient, with_graph, working_dtype
 from mltorch._warnings import ConvergenceWarning, UnderdeterminedWarning, warn
 from mltorch.noise import Independent, Noise
 from mltorch.noise._independent import resolve
@@ -56,6 +56,13 @@ def differentiable(form_of: type[Form]) -> Callable[[Function], Function]:
     def decorate(fit_of: Function) -> Function:
         @functools.wraps(fit_of)
         def fitting(X: Any, *args: Any, sd: Any = None, noise: Any = None, **settings: Any) -> Any:
+            if torch.compiler.is_compiling():  # it branches on its data, so it breaks the graph
+                return torch.compiler.disable(fitting)(X, *args, sd=sd, noise=noise, **settings)
+            if is_traced():
+                raise RuntimeError(
+                    "A whole fit cannot run under torch.func. Use torch.autograd, and for many "
+                    "matrices pass mlpca a batch."
+                )
             if not wants_gradient(X, sd, *getattr(noise, "_given", ())):
                 return fit_of(X, *args, sd=sd, noise=noise, **settings)
             X, errors = with_graph(X, "X"), resolve(sd, noise)
