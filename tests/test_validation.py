@@ -28,6 +28,7 @@ def refitted(method, X, y, rank, errors, groups, y_sd=None, **more):
 @pytest.mark.grid
 def test_it_equals_refitting(rng, method, fit_intercept, case):
     X, sd, y = mixtures(rng, 15, 8, 3, 0.4)
+    X += 3 * y[:, :1]  # a clear first component, so that rank 1 has a single minimum
     more = {"fit_intercept": fit_intercept} | {
         "pls": {"scale": "pooled"},
         "mllrr": {"y_sd": 0.2 + 0.1 * y},

@@ -16,6 +16,7 @@ from mltorch_kernels.host import is_host
 from mltorch_kernels.interface import Sweep
 
 LARGEST_HESSIAN = 2048
+ROUNDING_SLACK = 100  # the resolution of chi² is only an estimate
 
 
 class Point(NamedTuple):

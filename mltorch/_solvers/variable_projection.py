@@ -8,10 +8,9 @@ from torch import Tensor
 
 from mltorch._solvers.driver import Status
 from mltorch._solvers.quadratic import Form, Quadratic, Step
-from mltorch._solvers.separable import Curved, Point
+from mltorch._solvers.separable import ROUNDING_SLACK, Curved, Point
 
 LEAST_DAMPING, FIRST_DAMPING, _MOST_DAMPING = 1e-8, 1e-4, 1e8
-_ROUNDING_SLACK = 100  # the resolution of chi² is only an estimate
 COLLAPSE = 1e-3
 POLISHED = 1e-13  # the tol from which the last step is taken even if chi² cannot show its gain
 
@@ -91,14 +90,14 @@ class VariableProjection:
         # Near a true minimum the promises collapse. Along a narrow, bent valley they stay small.
         if step.is_minimum and step.gain <= point.negligible(COLLAPSE * self._tol):
             if self._tol <= POLISHED and self._problem.bounds(point) is None:
-                self._try(step.move, -point.resolution)
+                self._try(step.move, -ROUNDING_SLACK * point.resolution)
             elif step.gain > point.resolution:
                 self._try(step.move)
             return Status.CONVERGED
         self._damping, self._form = damping, form
         if self._advance(model, point.resolution):
             return Status.RUNNING
-        is_small = step.gain <= point.negligible(self._tol) + _ROUNDING_SLACK * point.resolution
+        is_small = step.gain <= point.negligible(self._tol) + ROUNDING_SLACK * point.resolution
         return Status.CONVERGED if step.is_minimum and is_small else Status.STALLED
 
     def _leave_saddle(self, model: Quadratic) -> bool:

@@ -20,7 +20,14 @@ from mltorch._solvers.bilinear import even_blocks
 from mltorch._solvers.constraints.constraint import Face
 from mltorch._solvers.multilinear.network import Parts, replaced
 from mltorch._solvers.multilinear.problem import Multilinear, State
-from mltorch._solvers.separable import LARGEST_HESSIAN, Bounds, Gauge, Point, diagonal_blocks
+from mltorch._solvers.separable import (
+    LARGEST_HESSIAN,
+    ROUNDING_SLACK,
+    Bounds,
+    Gauge,
+    Point,
+    diagonal_blocks,
+)
 from mltorch_kernels.interface import Basis, Rows
 from mltorch_kernels.iterative import Operator
 from mltorch_kernels.reference import factored_blocks
@@ -97,9 +104,8 @@ class SecondOrder:
         state = problem.evaluate(problem.feasible(parts), point.detail.state)
         if problem.sweeps_after_steps:
             state = problem.evaluate(problem.relax(state).parts, state)
-        if (
-            not state.chi2 < point.chi2 + point.resolution
-        ):  # it will be turned down, so its shape is not needed
+        # The shape of a point that will be turned down is not needed.
+        if not state.chi2 < point.chi2 + ROUNDING_SLACK * point.resolution:
             return point._replace(chi2=state.chi2)
         return self.point(state)
 
