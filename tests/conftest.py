@@ -31,7 +31,9 @@ def pytest_addoption(parser):
         default="cuda" if torch.cuda.is_available() else "cpu",
         help="where arrays are fitted; mock takes a GPU's branches on the CPU",
     )
-    parser.addoption("--thorough", action="store_true", help="run every case of each grid")
+    parser.addoption(
+        "--thorough", action="store_true", help="run the slowest tests and whole grids"
+    )
 
 
 def pytest_collection_modifyitems(config, items):
@@ -41,7 +43,9 @@ def pytest_collection_modifyitems(config, items):
         return
     covered, left_out = set(), set()
     for item in sorted(items, key=lambda item: zlib.crc32(item.nodeid.encode())):
-        if item.get_closest_marker("grid"):
+        if item.get_closest_marker("thorough"):
+            left_out.add(item)
+        elif item.get_closest_marker("grid"):
             values = {
                 (item.originalname, name, _named(value))
                 for name, value in item.callspec.params.items()

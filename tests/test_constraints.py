@@ -165,6 +165,7 @@ def test_all_modes_unimodal_with_peaks_at_the_edges(rng, shape):
 
 
 @pytest.mark.parametrize("signs", [(-1, 1, 1), (-1, -1, 1), (1, -1, -1), (-1, -1, -1), (0, 0, 0)])
+@pytest.mark.thorough
 def test_a_reversed_or_zero_start_does_no_harm_under_nonnegativity(rng, signs):
     X, sd, truth = mixtures(rng, (9, 7, 5))
     start = [sign * factor for sign, factor in zip(signs, truth, strict=True)]

@@ -101,6 +101,7 @@ def test_order_of_modes_and_units_of_slices_change_nothing(order, seed, fit):
 
 
 @pytest.mark.parametrize("fit", [parafac, tucker])
+@pytest.mark.thorough
 def test_chi2_follows_its_law(rng, fit):
     clean = compose([rng.normal(size=(size, 2)) for size in (7, 6, 5)])
     p_values = []

@@ -40,7 +40,7 @@ def test_a_constant_tensor(rng, fit, value, rank, is_weighted):
 @every_model
 @pytest.mark.parametrize("is_weighted", [False, True])
 @pytest.mark.parametrize("missing", [0, 0.03])
-@pytest.mark.grid
+@pytest.mark.thorough
 def test_a_rank_above_the_true_one(rng, fit, is_weighted, missing):
     _, sd, truth = trilinear(rng)
     X = compose(truth)

@@ -102,7 +102,7 @@ def test_multiway_fits_equal_brute_force(rng, monkeypatch, make, missing, model)
 @pytest.mark.parametrize(
     ("missing", "constraints"), [(0, {}), (0.05, {0: "closure"}), (0, {1: "unimodal"})]
 )
-@pytest.mark.grid
+@pytest.mark.thorough
 def test_mcr_equals_brute_force(rng, monkeypatch, make, missing, constraints):
     errors, dense = make(rng, (8, 11))
     truth = [np.r_[np.eye(2), np.eye(2), rng.dirichlet([1, 1], 4)], 100 * peaks(rng, 11, 2)]

@@ -69,6 +69,7 @@ print(len(compiled._run.stats.cache_hits), len(compiled._run.stats.cache_misses)
     assert run_python(second, **cache) == ["numba", "1", "0"]
 
 
+@pytest.mark.thorough
 def test_the_kernel_builds_for_a_processor_without_wide_vectors(tmp_path, rng):
     code = """
 from mltorch_kernels.cpu import simd

@@ -77,6 +77,7 @@ def compare(cells, layout, parameters, direction, dtype=torch.float64, **more):
         (torch.float32, torch.float32),
     ],
 )
+@pytest.mark.grid
 def test_sums_over_shapes_and_dtypes(rng, launches, shape, given, dtype):
     cells, *rest = make(rng, *shape, LAYOUTS[1], given)
     compare(cells, LAYOUTS[1], *rest, dtype)
@@ -84,6 +85,7 @@ def test_sums_over_shapes_and_dtypes(rng, launches, shape, given, dtype):
 
 
 @pytest.mark.parametrize("arrangement", ARRANGEMENTS)
+@pytest.mark.thorough
 def test_sums_over_strides(rng, arrangement):
     cells, *rest = make(rng, 13, 35, LAYOUTS[0], arrange=ARRANGEMENTS[arrangement])
     compare(cells, LAYOUTS[0], *rest)
