@@ -21,6 +21,7 @@ NAMES = (
     "gradients",
     "published",
     "calibration",
+    "large",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

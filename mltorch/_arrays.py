@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mltorch._devices import resolve_device
+from mltorch._models.large.limit import explaining_shortage
 from mltorch._models.miles.inner import InnerFit
 from mltorch._models.result import Result
 from mltorch._tensors import as_tensor
@@ -53,10 +56,10 @@ def for_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
     def adapted(*args: Any, device: str | torch.device = "auto", **kwargs: Any) -> Any:
         return _call(function, args, kwargs, device)
 
-    signature = inspect.signature(function)
     device = inspect.Parameter("device", inspect.Parameter.KEYWORD_ONLY, default="auto")
-    parameters = sorted([*signature.parameters.values(), device], key=lambda each: each.kind)
-    vars(adapted)["__signature__"] = inspect.Signature(parameters)
+    parameters = (inspect.signature(function).parameters | {"device": device}).values()
+    ordered = sorted(parameters, key=lambda each: each.kind)
+    vars(adapted)["__signature__"] = inspect.Signature(ordered)
     adapted.__module__ = "mltorch.numpy"  # where pickle will look for it
     return adapted
 
@@ -68,14 +71,23 @@ def _call(
     where: str | torch.device,
 ) -> Any:
     """Results follow the device of X, so that is the one argument to move."""
-    call = inspect.signature(function).bind(
-        *map(_unwrap, args), **{name: _unwrap(value) for name, value in kwargs.items()}
-    )
+    signature = inspect.signature(function)
+    args, kwargs = tuple(map(_unwrap, args)), {key: _unwrap(each) for key, each in kwargs.items()}
+    if "device" in signature.parameters:
+        where = kwargs.pop("device", None) or where
+    if any(kwargs.get(name) is not None for name in ("memory_limit", "group")):
+        # Such data are large, and the function moves them itself.
+        device = resolve_device(where, math.inf)
+        return _to_arrays(function(*args, **kwargs, device=device), device)
+    call = signature.bind(*args, **kwargs)
     name = "x" if "x" in call.arguments else "X"
     X = None if call.arguments.get(name) is None else as_tensor(call.arguments[name], name)
     device = resolve_device(where, 0 if X is None else X.numel())
     if X is not None:
-        call.arguments[name] = X.to(device)
+        with (
+            explaining_shortage(False) if "memory_limit" in signature.parameters else nullcontext()
+        ):
+            call.arguments[name] = X.to(device)
     callback = call.arguments.get("least_squares")
     if callable(callback) and not isinstance(callback, InnerFit):
         call.arguments["least_squares"] = lambda target, *state: callback(

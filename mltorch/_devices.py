@@ -8,7 +8,7 @@ import torch
 CUDA_FROM = 1_000_000  # cells
 
 
-def resolve_device(name: str | torch.device, n_cells: int) -> torch.device:
+def resolve_device(name: str | torch.device, n_cells: float) -> torch.device:
     if name == "auto":
         name = "cuda" if n_cells >= CUDA_FROM and torch.cuda.is_available() else "cpu"
     try:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 import mltorch
 from mltorch import least_squares, noise, sklearn
-from mltorch._io.saved import FORMAT_VERSION
+from mltorch._format import FORMAT_VERSION
 from mltorch._models.result import Result
 
 FOLDER = Path(__file__).parent / "saved"

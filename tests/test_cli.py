@@ -222,3 +222,29 @@ def test_a_wrong_flag_takes_one_line_too(capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["mlpca", "X.csv", "--rank", "two"])
     assert len(capsys.readouterr().err.splitlines()) == 1
+
+
+@pytest.mark.parametrize("command", ["mlpca", "parafac"])
+def test_npy_files_are_streamed(rng, tmp_path, monkeypatch, capsys, command):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("mltorch._cli.given._SHOWN_ROWS", 9)
+    X, sd = noisy(rng, 50, missing=0.05) if command == "mlpca" else trilinear(rng, (50, 4, 3))[:2]
+    np.save("X", X), np.save("sd", sd.astype(">f8"))
+    limited = ["X.npy", "--sd", "sd.npy", "--memory-limit", "30kB", "--json"]
+    fit = getattr(ml, command)(X, 2, sd=sd)
+    plots = "--plots" if command == "mlpca" else "--no-plots"
+    assert (
+        main([command, *limited, plots, "--rank", "2", "--checkpoint", "kept", "--out", "a"]) == 0
+    )
+    assert json.loads(capsys.readouterr().out)["chi2"] == pytest.approx(fit.chi2, rel=1e-8)
+    assert ml.load("kept").chi2 == pytest.approx(fit.chi2, rel=1e-8)
+    assert main(["apply", "a", *limited, plots, "--out", "b"]) == 0
+    assert json.loads(capsys.readouterr().out)["chi2"] == pytest.approx(fit.chi2, rel=1e-8)
+    for folder in "ab":
+        assert_allclose(read(f"{folder}/scores.csv")[2][:, :2], fit.scores, atol=1e-4)
+    for flags, words in (
+        (["--memory-limit", "much"], "--memory-limit must be a size"),
+        (["--memory-limit", "1GB", "--constant", "1"], "Give --sd or --covariance"),
+    ):
+        assert main([command, "X.npy", "--rank", "2", *flags]) == 1
+        assert words in capsys.readouterr().err

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -11,14 +11,23 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from mltorch_kernels.team import ALONE, Team
+
+Index = slice | Tensor
+Pair = tuple[Tensor, Tensor]
+Change = Callable[[Index, Tensor, Tensor], Pair]  # from some rows, their values and sd, to new ones
+
 # A CPU block should stay in cache; a GPU block should outweigh the cost of its launches.
 _CPU_BLOCK = 2**17
 _GPU_BLOCK = 2**24
 
 
-def row_blocks(n_rows: int, row_size: int, device: torch.device) -> Iterator[slice]:
+def row_blocks(
+    n_rows: int, row_size: int, device: torch.device, most: int | None = None
+) -> Iterator[slice]:
     """Slices of rows, short enough that temporaries of `row_size` numbers a row stay small."""
     step = max(1, (_CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK) // max(1, row_size))
+    step = step if most is None else min(step, most)
     return (slice(first, min(first + step, n_rows)) for first in range(0, n_rows, step))
 
 
@@ -41,6 +50,7 @@ class Cells:
     infinite, or its row or column is not kept. All other cells must already be valid.
 
     A tensor of more ways stands for the matrix whose columns run over all modes but the first.
+    If the rows are shared among a `team`, these are this member's, and the units are everyone's.
     """
 
     values: Tensor  # (m, n) or (m, n1, n2, ...), float32 or float64, any strides
@@ -51,6 +61,7 @@ class Cells:
     complete: bool = False  # a promise that no value is NaN and no sd infinite
     kept_rows: Tensor | None = None  # (m,) bool
     kept_columns: Tensor | None = None  # (n,) bool
+    team: Team = ALONE
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -59,6 +70,37 @@ class Cells:
     @property
     def device(self) -> torch.device:
         return self.values.device
+
+    @property
+    def n_rows(self) -> int:
+        """The whole team's. Any choice of route must rest on this, so that all take the same."""
+        return len(self.values) + self.team.other_rows
+
+    @property
+    def n_cells(self) -> int:
+        return self.n_rows * self.shape[1]
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether all rows are here on the device. If not, only the rows can be eliminated."""
+        return self.team.size == 1
+
+    @property
+    def rows_at_once(self) -> int:
+        """The most that may be fetched together."""
+        return self.n_rows
+
+    def fetch(self, rows: Index) -> Pair:
+        """Their values and sd."""
+        return self.values[rows], self.sd[rows]
+
+    def parts(self) -> Iterator[tuple[slice, Cells]]:
+        """This member's rows, in pieces that are on the device."""
+        yield slice(0, len(self.values)), self
+
+    def mapped(self, change: Change) -> Cells:
+        values, sd = change(slice(None), self.values, self.sd)
+        return replace(self, values=values, sd=sd)
 
     @cached_property
     def column_offsets(self) -> tuple[int | Tensor, ...]:
@@ -75,10 +117,10 @@ class Cells:
             kept_columns=self.kept_rows,
         )
 
-    def load(self, rows: slice | Tensor) -> tuple[Tensor, Tensor]:
+    def load(self, rows: Index) -> Pair:
         """New tensors ``(w, x)`` for some rows, with no NaN in them."""
         n = self.shape[1]
-        values, sd = (each[rows].reshape(-1, n).to(self.dtype) for each in (self.values, self.sd))
+        values, sd = (each.reshape(-1, n).to(self.dtype) for each in self.fetch(rows))
         w, x = (sd / self.sd_unit).pow_(-2), values / self.value_unit
         if not self.complete:
             missing = ~is_observed(values, sd)

@@ -59,6 +59,9 @@ class Rows(NamedTuple):
     # (m, q, q), under constraints: TᵀT stands for G_i⁻¹ within the moves that they allow a row
     inverse: Tensor | None = None
 
+    def only(self, rows: slice) -> Rows:
+        return Rows(self.coefficients[rows], None if self.inverse is None else self.inverse[rows])
+
 
 class Passes(Protocol):
     def row_equations(self, cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,8 @@ from mltorch._models.result import warn_unless_converged
 from mltorch._models.short import warn_of_short
 from mltorch._models.span import Span, solve_samples
 from mltorch._solvers.constraints.constraint import Constraint
-from mltorch._solvers.driver import Options, Status
+from mltorch._solvers.driver import Options
+from mltorch._solvers.outcome import Status
 from mltorch._warnings import holding_warnings
 from mltorch.noise import Independent, Noise
 

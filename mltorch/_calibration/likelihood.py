@@ -16,7 +16,7 @@ from mltorch._calibration.scoring import Projector, Seen
 from mltorch._models.mlpca.fit import Offset, mlpca
 from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._models.span import Span
-from mltorch._solvers.driver import AGREEMENT
+from mltorch._solvers.outcome import AGREEMENT
 from mltorch._tensors import as_tensor
 from mltorch._warnings import Held, holding_warnings, warn
 from mltorch.noise import Independent, Noise

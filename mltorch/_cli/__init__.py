@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -25,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (ValueError, RuntimeError) as error:
             _tell("error", error)
         except MemoryError:
-            _tell("error", "There is not enough memory. Fit fewer samples or variables.")
+            _tell("error", "There is not enough memory. Use .npy files and --memory-limit.")
         except KeyboardInterrupt:
             return 130
         else:
@@ -33,5 +34,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 1
 
 
+def _in_flags(message: str) -> str:
+    return re.sub(r'\bmemory_limit\b(="2GB")?', "--memory-limit", message).replace(
+        "with device=", "with --device"
+    )
+
+
 def _tell(kind: str, message: object) -> None:
-    print(f"mltorch: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+    print(f"mltorch: {kind}: {_in_flags(' '.join(str(message).splitlines()))}", file=sys.stderr)

@@ -13,15 +13,15 @@ import torch
 
 import mltorch
 from mltorch import plot
-from mltorch._cli.inputs import naming_cells, on_device, read_data, read_errors
+from mltorch._cli.given import Shown, read_given
+from mltorch._cli.inputs import naming_cells, read_data
 from mltorch._cli.outputs import MODEL, Outputs, chi2_text, numbered
 from mltorch._io.arrays import SUFFIXES
 from mltorch._io.read import read_landscape
 from mltorch._io.saved import load_with_context
 from mltorch._io.table import Table, aligned
 from mltorch._models.result import upper_tail
-from mltorch._warnings import warn
-from mltorch.noise import Noise
+from mltorch._warnings import holding_warnings, warn
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -50,14 +50,21 @@ def run(arguments: argparse.Namespace) -> None:
         tuple(context.get("reversed", ())),
     )
     data = _read_like(arguments, fitted)
-    X = on_device(arguments, data)
+    if isinstance(model, mltorch.Calibration) and arguments.memory_limit is not None:
+        raise ValueError("A calibration takes no --memory-limit. Apply it to part of the file.")
     with naming_cells(data):
-        errors = read_errors(arguments, data, X)
+        X, settings, shown, _ = read_given(arguments, data)
         if isinstance(model, mltorch.Calibration):
-            _predict(outputs, model.assess(X, noise=errors), data, context.get("responses"))
-        else:
-            errors = errors or context.get("usual") or getattr(saved, "_usual", None)
-            _project(outputs, model.project(X, noise=errors), data, errors)
+            _predict(outputs, model.assess(X, **settings), data, context.get("responses"))
+            return
+        if shown.errors is None:
+            settings["noise"] = context.get("usual") or getattr(saved, "_usual", None)
+            shown = shown._replace(errors=settings["noise"])
+        found = drawn = model.project(X, **settings)
+        if arguments.memory_limit is not None:
+            with holding_warnings():  # they have just been given
+                drawn = model.project(shown.X, noise=shown.errors)
+        _project(outputs, found, data, drawn, shown)
 
 
 def _read_like(arguments: argparse.Namespace, fitted: Table) -> Table:
@@ -109,8 +116,14 @@ def _predict(
 
 
 def _project(
-    outputs: Outputs, found: mltorch.Projection, data: Table, errors: Noise | None
+    outputs: Outputs,
+    found: mltorch.Projection,
+    data: Table,
+    drawn: mltorch.Projection,
+    shown: Shown,
 ) -> None:
+    """`drawn` is the projection of the samples that are `shown`."""
+    errors = shown.errors
     names, sd = (
         numbered("C", found.scores.shape[1]),
         found.covariance.diagonal(dim1=1, dim2=2).sqrt(),
@@ -119,19 +132,15 @@ def _project(
     outputs.table(
         "scores", data, 0, columns, torch.column_stack((found.scores, sd, found.chi2, found.dof))
     )
-    outputs.plot("scores", partial(plot.scores, found, labels=data))
+    outputs.plot("scores", partial(plot.scores, drawn, labels=shown.data))
     outputs.plot(
-        "residuals", partial(plot.residuals, found, data.values, noise=errors, labels=data)
+        "residuals", partial(plot.residuals, drawn, shown.X, noise=errors, labels=shown.data)
     )
     lines = {"chi2": chi2_text(found.chi2.sum()), "dof": str(int(found.dof.sum()))}
     lines |= {} if errors is None else _outside(upper_tail(found.chi2, found.dof))
-    summary = {
-        "samples": data.labels[0],
-        "chi2": found.chi2.sum(),
-        "dof": found.dof.sum(),
-        "scores": found.scores,
-        "sd": sd,
-    }
+    summary = {"samples": data.labels[0], "chi2": found.chi2.sum(), "dof": found.dof.sum()}
+    if drawn is found:  # those of streamed data are too many for anything but their table
+        summary |= {"scores": found.scores, "sd": sd}
     outputs.finish(data, summary, lines, _listed(data, names, found.scores))
 
 
@@ -140,7 +149,7 @@ def _outside(p_values: torch.Tensor) -> dict[str, str]:
 
 
 def _listed(data: Table, columns: list[str], values: Any, most: int = 20) -> str:
-    names = (data.labels[0] or numbered("", len(values)))[:most]
+    names = (data.labels[0] or numbered("", min(most, len(values))))[:most]
     width = max(map(len, names))
     lines = [" " * width + "".join(f" {name:>12}" for name in columns)]
     lines += [
@@ -148,6 +157,5 @@ def _listed(data: Table, columns: list[str], values: Any, most: int = 20) -> str
         for name, row in zip(names, values[:most].tolist(), strict=True)
     ]
     return "\n".join(
-        lines
-        + [f"and {len(values) - most} more; --out or --json gives them all"] * (len(values) > most)
+        lines + [f"and {len(values) - most} more; --out gives them all"] * (len(values) > most)
     )

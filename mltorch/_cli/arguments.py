@@ -32,7 +32,7 @@ def parser() -> argparse.ArgumentParser:
             epilog=f"example: mltorch {name} {example}",
             allow_abbrev=False,
         )
-        made.set_defaults(module=module)
+        made.set_defaults(module=module, memory_limit=None, checkpoint=None)
         return made
 
     for name, purpose, example in (
@@ -72,6 +72,8 @@ def parser() -> argparse.ArgumentParser:
             )
         _search(add)
         _files(fit)
+        if name != "mcr":
+            _large(fit, is_fit=True)
 
     rank = command(
         "rank",
@@ -101,6 +103,7 @@ def parser() -> argparse.ArgumentParser:
     )
     apply.add_argument("model", type=Path, help="a saved model, or the folder that holds one")
     _files(apply)
+    _large(apply, is_fit=False)
 
     command(
         "info", "info", "say which kernels run here and why, compiling the CPU's if need be", ""
@@ -136,6 +139,13 @@ def _search(add: Any) -> None:
         metavar="N",
         help="most iterations a start (default: 1000)",
     )
+
+
+def _large(command: argparse.ArgumentParser, is_fit: bool) -> None:
+    add = command.add_argument_group("large data").add_argument
+    add("--memory-limit", metavar="SIZE", help="such as 2GB: work through .npy files in parts")
+    if is_fit:
+        add("--checkpoint", type=Path, metavar="FILE", help="keep progress here, and go on from it")
 
 
 def _calibration(command: argparse.ArgumentParser) -> None:

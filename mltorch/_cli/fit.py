@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import argparse
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
 import mltorch
 from mltorch import plot
-from mltorch._cli.inputs import naming_cells, on_device, read_data, read_errors
+from mltorch._cli.given import Shown, read_given
+from mltorch._cli.inputs import naming_cells, read_data
 from mltorch._cli.outputs import MODEL, Outputs, chi2_text, numbered
 from mltorch._io.table import Table
 from mltorch._warnings import holding_warnings
@@ -33,21 +34,24 @@ def search_settings(arguments: argparse.Namespace) -> dict[str, Any]:
 def run(arguments: argparse.Namespace) -> None:
     outputs, name = Outputs(arguments, MODEL, *_TABLES, *_PLOTS), arguments.command
     data, rank = read_data(arguments), arguments.rank
-    X = on_device(arguments, data)
-    if (X.ndim == 2) != (name in ("mlpca", "mcr")):
+    n_modes = data.values.ndim
+    if (n_modes == 2) != (name in ("mlpca", "mcr")):
         raise ValueError(
-            f"{data.path} has shape {tuple(X.shape)}. A matrix takes mlpca or mcr, and more ways "
-            "take parafac or tucker."
+            f"{data.path} has shape {data.values.shape}. A matrix takes mlpca or mcr, and more "
+            "ways take parafac or tucker."
         )
     own = (
         {"offset": arguments.offset}
         if name == "mlpca"
-        else {"constraints": _constraints(arguments.constraint, X.ndim)}
+        else {"constraints": _constraints(arguments.constraint, n_modes)}
     )
     with naming_cells(data):
-        errors = read_errors(arguments, data, X)
+        given = read_given(arguments, data)
+        settings = given.settings | own | search_settings(arguments)
+        if arguments.checkpoint is not None:
+            settings["checkpoint"] = arguments.checkpoint
         rank = rank[0] if isinstance(rank, list) and len(rank) == 1 else rank
-        fit = getattr(mltorch, name)(X, rank, noise=errors, **own, **search_settings(arguments))
+        fit = getattr(mltorch, name)(given.X, rank, **settings)
     summary = {"model": name, "rank": rank, **own}
     summary |= {
         key: getattr(fit, key)
@@ -66,19 +70,29 @@ def run(arguments: argparse.Namespace) -> None:
         summary |= {"singular_values": fit.singular_values, "kernels": fit._kernels}
         lines["kernels"] = fit._kernels
     _add_tables(outputs, fit, data)
+    _add_plots(outputs, fit, given.shown, is_whole=arguments.memory_limit is None)
+    if arguments.out is not None:
+        _, X, errors = given.shown
+        outputs.model(fit, data, usual=None if errors is None else usual_errors(errors, X))
+    outputs.finish(data, summary | {"device": str(given.device)}, lines)
 
-    def scores(ax: Any) -> None:
+
+def _add_plots(outputs: Outputs, fit: Any, shown: Shown, is_whole: bool) -> None:
+    data, X, errors = shown
+
+    @cache
+    def projected() -> mltorch.Projection:
         with holding_warnings():  # the fit has given them
-            plot.scores(fit.project(X, noise=errors), labels=data, ax=ax)
+            return fit.project(X, noise=errors)
 
-    outputs.plot("scores", scores)
+    def residuals(ax: Any) -> None:
+        plot.residuals(fit if is_whole else projected(), X, noise=errors, labels=data, ax=ax)
+
+    outputs.plot("scores", lambda ax: plot.scores(projected(), labels=data, ax=ax))
     for mode in range(1, X.ndim):
         outputs.plot(_loadings_name(mode, X.ndim), partial(plot.loadings, fit, mode, labels=data))
-    outputs.plot("residuals", partial(plot.residuals, fit, X, noise=errors, labels=data))
+    outputs.plot("residuals", residuals)
     outputs.plot("convergence", partial(plot.convergence, fit))
-    if arguments.out is not None:
-        outputs.model(fit, data, usual=None if errors is None else usual_errors(errors, X))
-    outputs.finish(data, summary | {"device": str(X.device)}, lines)
 
 
 def _constraints(given: list[str], n_modes: int) -> dict[int, list[str]] | None:

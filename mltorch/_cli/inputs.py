@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from mltorch import noise
@@ -64,23 +65,25 @@ def read_groups(arguments: argparse.Namespace, data: Table) -> list[Any] | None:
     return [index // int(spec) for index in range(count)]
 
 
-def read_errors(arguments: argparse.Namespace, data: Table, X: Tensor) -> noise.Noise | None:
+def read_sd(arguments: argparse.Namespace, data: Table) -> Any:
+    """A number, an array or None. It also refuses flags of errors that lack their partner."""
     for flag, needed in (
         ("proportional", "constant"),
         ("structure", "replicates"),
         ("ridge", "covariance"),
     ):
         if getattr(arguments, flag) is not None and getattr(arguments, needed) is None:
-            raise ValueError(
-                f"--{flag} goes with --{needed}. Give that "
-                f"too{', even if it is 0' * (needed == 'constant')}."
-            )
-    if arguments.sd is not None:
-        return noise.Independent(
-            number_or_table(
-                arguments.sd, data, arguments.header, arguments.labels, arguments.transpose
-            )
-        )
+            even = ", even if it is 0" * (needed == "constant")
+            raise ValueError(f"--{flag} goes with --{needed}. Give that too{even}.")
+    if arguments.sd is None:
+        return None
+    reading = arguments.header, arguments.labels, arguments.transpose
+    return number_or_table(arguments.sd, data, *reading)
+
+
+def read_errors(arguments: argparse.Namespace, data: Table, X: Any) -> noise.Noise | None:
+    if (sd := read_sd(arguments, data)) is not None:
+        return noise.Independent(sd)
     if arguments.constant is not None:
         return noise.constant_plus_proportional(
             X, arguments.constant, arguments.proportional or 0.0
@@ -99,7 +102,7 @@ def _covariance(spec: str, data: Table) -> Any:
     size, labels = data.values.shape[last], data.labels[last]
     square = Table(
         data.path,
-        data.values[(0,) * last][None].repeat(size, 0),
+        np.broadcast_to(0.0, (size, size)),
         (labels, labels),
         ("", ""),
         (0, 1) * (last in data._reversed),
@@ -109,9 +112,8 @@ def _covariance(spec: str, data: Table) -> Any:
         raise ValueError(
             f"{table.path} has shape {table.values.shape}, but a covariance is a square matrix."
         )
-    if (
-        table.labels[0] is None and table.labels[1]
-    ):  # the rows are in the order that the header has in the file
+    if table.labels[0] is None and table.labels[1]:
+        # The rows are in the order that the header has in the file.
         rows = table.labels[1][:: -1 if 1 in table._reversed else 1]
         table = Table(
             table.path,

@@ -12,7 +12,8 @@ from typing import Any
 
 from torch import Tensor
 
-from mltorch._io.output import as_csv, check_folder, write_files
+from mltorch._atomic import write_files
+from mltorch._io.output import as_csv, check_folder
 from mltorch._io.saved import as_bytes
 from mltorch._io.table import Table
 
@@ -80,13 +81,14 @@ class Outputs:
         self, data: Table, summary: dict[str, Any], lines: dict[str, Any], closing: str = ""
     ) -> None:
         """`summary` is for programs and `lines` for people. Both begin with what was read."""
+        described = data._lines()
         read = {
             "shape": list(data.values.shape),
-            "missing": data._n_missing(),
+            "missing": int(described["missing"]),
             "labelled": [each is not None for each in data.labels],
         }
         as_json = json.dumps(_plain(read | summary), indent=2)
-        report = [f"{name:10} {value}" for name, value in (data._lines() | lines).items()]
+        report = [f"{name:10} {value}" for name, value in (described | lines).items()]
         print(
             as_json if self._arguments.json else "\n".join([*report, closing]).rstrip(), flush=True
         )
@@ -95,12 +97,10 @@ class Outputs:
         files = {name: make() for name, make in self._makers.items()} | {
             "summary.json": as_json + "\n"
         }
-        stale = set(self._earlier()) - set(files)
-        check_folder(
-            self._folder, self._earlier(), self._arguments.force
-        )  # the fit may have taken long
+        earlier = self._earlier()  # the fit may have taken long, so look again
+        check_folder(self._folder, earlier, self._arguments.force)
         write_files(self._folder, files)
-        for name in stale:
+        for name in set(earlier) - set(files):
             (self._folder / name).unlink()
         if not self._arguments.json:
             print(f"wrote      {', '.join(files)} in {self._folder}")

@@ -1,12 +1,11 @@
-"""Writing results so that nothing is half-written and labels stay text."""
+"""Writing results so that labels stay text and nothing is replaced unasked."""
 
 from __future__ import annotations
 
 import csv
 import io
 import re
-import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from mltorch._io.table import Array
@@ -20,7 +19,7 @@ def as_csv(corner: str, rows: Sequence[str], columns: Sequence[str], values: Arr
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_inert, (corner, *columns)))
     writer.writerows(
-        (_inert(label), *row) for label, row in zip(rows, values.tolist(), strict=True)
+        (_inert(label), *row.tolist()) for label, row in zip(rows, values, strict=True)
     )
     return text.getvalue()
 
@@ -35,18 +34,3 @@ def check_folder(folder: Path, names: Sequence[str], force: bool) -> None:
         raise ValueError(f"{folder} is a file. Give --out a folder.")
     if not force and (taken := [name for name in names if (folder / name).exists()]):
         raise ValueError(f"{folder / taken[0]} exists. Choose another --out, or add --force.")
-
-
-def write_files(folder: Path, files: Mapping[str, str | bytes]) -> None:
-    """Write all the files under temporary names, and only then put them in place."""
-    folder.mkdir(parents=True, exist_ok=True)
-    drafts = {name: folder / f".{name}.{secrets.token_hex(4)}.partial" for name in files}
-    try:
-        for name, draft in drafts.items():
-            content = files[name]
-            draft.write_bytes(content.encode() if isinstance(content, str) else content)
-        for name, draft in drafts.items():
-            draft.replace(folder / name)
-    finally:
-        for draft in drafts.values():
-            draft.unlink(missing_ok=True)

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from mltorch._models.gradients.operators import tracked_projection
-from mltorch._models.result import Result
-from mltorch._models.span import Span, solve_samples
+from mltorch._models.large.limit import explaining_shortage
+from mltorch._models.large.samples import Samples
+from mltorch._models.result import Result, on_device
+from mltorch._models.span import Solved, Span, solve_in_parts, solve_samples
 from mltorch._tensors import (
     checked_matrix,
     is_traced,
@@ -106,47 +108,79 @@ class _TrackedProjection(Projection):
         return narrow(sd, self.scores.dtype).view(self._shape)
 
 
-def project(span: Span, X: Any, sd: Any, noise: Noise | None) -> Projection:
-    X, errors = _checked_samples(X, span.known.shape), resolve(sd, noise)
+def project(
+    span: Span, X: Any, sd: Any, noise: Noise | None, device: Any = None, limit: Any = None
+) -> Projection:
+    level = 1.0 if sd is not None or noise is not None else span.residual_sd
+    if is_traced():
+        return _project(span, X, resolve(sd, noise), level)
+    with explaining_shortage(limit is not None):
+        if device is None and limit is None:
+            return _project(span, X, resolve(sd, noise), level)
+        samples = Samples(X, sd, noise, device, limit)
+        _checked_samples(samples.like, span.known.shape)
+        if limit is not None:
+            samples.refuse_tied_rows("memory_limit")
+        if samples.is_whole:
+            return on_device(_project(span, *samples.whole(), level), samples.home)
+        offset = None if span.column_offset is None else span.column_offset.detach()
+        span = span._replace(loadings=span.loadings.detach(), column_offset=offset)
+        solved = _at_level(solve_in_parts(span, samples), level)
+        return _reported(Projection, span, samples.like, solved, solved.covariance())
+
+
+def _project(span: Span, X: Any, errors: Noise, level: Any) -> Projection:
+    X = _checked_samples(X, span.known.shape)
     if torch.is_autocast_enabled(X.device.type) and X.element_size() < 4:
         X = X.float()
-    level = 1.0 if sd is not None or noise is not None else span.residual_sd
-    loadings = span.loadings.to(X.device)
-    column_offset = None if span.column_offset is None else span.column_offset.to(X.device)
-    is_tracked = is_traced() or wants_gradient(X, loadings, column_offset, level, *errors._given)
+    parts = span.loadings, span.column_offset
+    is_tracked = is_traced() or wants_gradient(X, *parts, level, *errors._given)
     if is_tracked and span.constraint.nonnegative and not is_traced():
         warn("No gradient will flow through this projection, because its scores are constrained.")
         with torch.no_grad():
-            return project(span, X, sd, noise)
+            return _project(span, X, errors, level)
+    if not is_tracked:
+        constant = span._replace(loadings=span.loadings.detach())
+        solved = _at_level(solve_samples(constant, X.detach(), errors), level)
+        return _reported(Projection, span, X, solved, solved.covariance())
 
-    if is_tracked:
-        coefficients, covariance, chi2, dof = tracked_projection(span, X, errors)
-        is_open = covariance.isinf()
-        level = residual_sd(chi2.sum(), dof.sum()) if level is None else level
-        covariance = (covariance.masked_fill(is_open, 0) * level**2).masked_fill(is_open, math.inf)
-        covariance = covariance.masked_fill(covariance.isnan(), math.inf)
-        vectors = span.basis(X.device, chi2.dtype).vectors
-        vectors = vectors.masked_fill(~span.known.to(X.device).reshape(-1, 1), math.nan)
-        sd_unit, whitening = covariance[:, 0, 0].detach(), covariance
-    else:
-        solved = solve_samples(span._replace(loadings=loadings.detach()), X.detach(), errors)
-        coefficients, chi2, dof, sd_unit, whitening, vectors, _ = solved
-        level = residual_sd(chi2.sum(), dof.sum()) if level is None else level
-        sd_unit = sd_unit.where(sd_unit.isinf(), sd_unit * level)
-        covariance = solved._replace(sd_unit=sd_unit).covariance()
-    first = int(span.has_row_offset)
-    return (_TrackedProjection if is_tracked else Projection)(
-        scores=narrow(coefficients[:, first:].contiguous(), X.dtype),
-        row_offset=narrow(coefficients[:, 0].contiguous(), X.dtype) if first else None,
-        covariance=narrow(covariance[:, first:, first:].contiguous(), X.dtype),
-        chi2=narrow(chi2, X.dtype),
-        dof=dof,
-        _loadings=loadings,
-        _column_offset=column_offset,
-        _sd_unit=sd_unit,
-        _whitening=whitening,
-        _vectors=vectors,
-        _shape=X.shape,
+    coefficients, covariance, chi2, dof = tracked_projection(span, X, errors)
+    is_open = covariance.isinf()
+    level = residual_sd(chi2.sum(), dof.sum()) if level is None else level
+    covariance = (covariance.masked_fill(is_open, 0) * level**2).masked_fill(is_open, math.inf)
+    covariance = covariance.masked_fill(covariance.isnan(), math.inf)
+    vectors = span.marked_vectors(X.device, chi2.dtype)
+    sd_unit = covariance[:, 0, 0].detach()
+    solved = Solved(coefficients, chi2, dof, sd_unit, covariance, vectors, vectors[:0])
+    return _reported(_TrackedProjection, span, X, solved, covariance)
+
+
+def _at_level(solved: Solved, level: Any) -> Solved:
+    """With errors `level` times as large, or as large as the residuals say."""
+    level = residual_sd(solved.chi2.sum(), solved.dof.sum()) if level is None else level
+    return solved._replace(
+        sd_unit=solved.sd_unit.where(solved.sd_unit.isinf(), solved.sd_unit * level)
+    )
+
+
+def _reported(
+    kind: type[Projection], span: Span, like: Tensor, solved: Solved, covariance: Tensor
+) -> Projection:
+    """In the shape and dtype of `like`."""
+    first, coefficients, dtype = int(span.has_row_offset), solved.coefficients, like.dtype
+    offset, device = span.column_offset, coefficients.device
+    return kind(
+        scores=narrow(coefficients[:, first:].contiguous(), dtype),
+        row_offset=narrow(coefficients[:, 0].contiguous(), dtype) if first else None,
+        covariance=narrow(covariance[:, first:, first:].contiguous(), dtype),
+        chi2=narrow(solved.chi2, dtype),
+        dof=solved.dof,
+        _loadings=span.loadings.to(device),
+        _column_offset=None if offset is None else offset.to(device),
+        _sd_unit=solved.sd_unit,
+        _whitening=solved.whitening,
+        _vectors=solved.vectors,
+        _shape=like.shape,
     )
 
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mltorch._solvers.driver import Outcome, Status
+from mltorch._solvers.outcome import Outcome, Status
 from mltorch._tensors import narrow
 from mltorch._warnings import ConvergenceWarning, warn
 
@@ -41,6 +41,18 @@ class Fit(Result):
         return (
             f"chi2={self.chi2.item():.7g}, {test}converged={self.converged}, n_iter={self.n_iter}"
         )
+
+
+def on_device(value: Any, device: torch.device) -> Any:
+    """A result, with every tensor in it moved."""
+    if isinstance(value, Tensor):
+        return value.to(device)
+    if isinstance(value, list):
+        return [on_device(each, device) for each in value]
+    if is_dataclass(value) and not isinstance(value, type):
+        names = (each.name for each in fields(value))
+        return replace(value, **{name: on_device(getattr(value, name), device) for name in names})
+    return value
 
 
 def upper_tail(chi2: Tensor, dof: int | Tensor) -> Tensor:

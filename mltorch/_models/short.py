@@ -23,7 +23,7 @@ def fit_short_rows(
     """
     q = basis.vectors.shape[1]
     coefficients, chi2 = basis.vectors.new_empty(len(rows), q), basis.vectors.new_empty(len(rows))
-    for block in row_blocks(len(rows), cells.shape[1] + q * q, cells.device):
+    for block in row_blocks(len(rows), cells.shape[1] + q * q, cells.device, cells.rows_at_once):
         w, x = cells.load(rows[block])
         origin = torch.zeros_like(coefficients[block])
         if anchor is not None:

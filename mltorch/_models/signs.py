@@ -8,10 +8,15 @@ import torch
 from torch import Tensor
 
 
-def peak_signs(vectors: Tensor) -> Tensor:
-    """For each column, the sign that makes its largest entry positive."""
+def peaks(vectors: Tensor) -> Tensor:
+    """Each column's entry of the largest size."""
     # The first of the largest, so that rounding cannot choose between entries of equal size.
     size = vectors.abs()
     is_peak = size >= size.amax(-2, keepdim=True) * (1 - math.sqrt(torch.finfo(size.dtype).eps))
-    peaks = vectors.gather(-2, is_peak.int().argmax(-2, keepdim=True)).squeeze(-2)
-    return torch.ones_like(peaks).masked_fill_(peaks < 0, -1)
+    return vectors.gather(-2, is_peak.int().argmax(-2, keepdim=True)).squeeze(-2)
+
+
+def peak_signs(vectors: Tensor) -> Tensor:
+    """For each column, the sign that makes its largest entry positive."""
+    highest = peaks(vectors)
+    return torch.ones_like(highest).masked_fill_(highest < 0, -1)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from mltorch._solvers.anderson import Anderson
-from mltorch._solvers.driver import Status
+from mltorch._solvers.outcome import Status
 from mltorch._solvers.quadratic import MARGIN, reduced_blocks, starts_dense
 from mltorch._solvers.separable import Point, Separable
 from mltorch_kernels.host import Number, read_ahead

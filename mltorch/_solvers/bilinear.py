@@ -91,6 +91,7 @@ class Bilinear:
         return point._replace(chi2=chi2, resolution=resolution)
 
     def attempt(self, parameters: Tensor) -> Point:
+        parameters = self.cells.team.leaders(parameters)
         sweep = self.backend.sweep(self.cells, self.layout.basis(parameters))
         chi2, resolution = chi2_and_resolution(sweep, self.n_observed)
         return Point(parameters, sweep.coefficients, chi2, resolution, sweep.descent, sweep.gram)
@@ -140,7 +141,6 @@ class Bilinear:
         basis, rank = self.layout.basis(point.parameters), self.layout.rank
         (n, r), q = point.parameters.shape, self.layout.per_row
         matrix = point.gram.new_zeros(n * r, n * r)
-        diagonal_blocks(matrix, n).copy_(point.gram)
         blocks = factored_blocks(self.cells, basis, Rows(point.coefficients), max(1, q * r // 4))
         for w, x, coefficients, inverse in blocks:
             # The Schur complement: each row takes away the square of its whitened coupling.
@@ -151,11 +151,13 @@ class Bilinear:
                 coupling[..., :rank].addcmul_(pull, inverse[:, :, None, -rank:], value=-1)
             coupling = coupling.reshape(-1, n * r)
             matrix.addmm_(coupling.T, coupling, alpha=-1)
+        matrix = self.cells.team.sum(matrix)
+        diagonal_blocks(matrix, n).add_(point.gram)
         return matrix
 
     @property
     def hessian_cost(self) -> float:
-        (m, n), q = self.cells.shape, self.layout.per_row
+        m, n, q = self.cells.n_rows, self.cells.shape[1], self.layout.per_row
         size = n * self.layout.per_column
         if size > LARGEST_HESSIAN:
             return math.inf

@@ -13,10 +13,12 @@ import torch
 from torch import Tensor
 
 from mltorch.noise._precision import Precision
+from mltorch.noise._rowwise import RowwisePrecision
 from mltorch_kernels.cells import Cells
 from mltorch_kernels.host import Number, is_host
 from mltorch_kernels.interface import Basis, Rows, Sweep
 from mltorch_kernels.small import REFINEMENTS, inverse_factor, pack, solve, unpack
+from mltorch_kernels.summed import Summed
 
 _MOST_WRITTEN_OUT = 2**22
 
@@ -29,12 +31,27 @@ class CorrelatedRows:
 
     def __init__(self, cells: Cells, precision: Precision, order: Sequence[int]) -> None:
         self.precision, self.order = precision, list(order)
-        self._shape, self._unit = cells.values.shape, cells.sd_unit
-        w, self.x = cells.load(slice(None))
-        self._weights = w.mul_(precision.mean_diagonal(self._to_user(cells.sd[None])[0]))
-        self._energy = (self._weights * self.x).flatten() @ self.x.flatten()
+        self._cells, self._shape, self._unit = cells, cells.values.shape, cells.sd_unit
         self._equations: tuple[Basis, Tensor, Tensor] | None = None
         self._pull: tuple[Tensor, Tensor] | None = None
+
+    @cached_property
+    def _loaded(self) -> tuple[Tensor, Tensor]:
+        """Only once they are needed: many passes over a streamed part need no values."""
+        return self._cells.load(slice(None))
+
+    @property
+    def x(self) -> Tensor:
+        return self._loaded[1]
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        sd = self._to_user(self._cells.sd[None])[0]
+        return self._loaded[0].mul_(self.precision.mean_diagonal(sd))
+
+    @cached_property
+    def _energy(self) -> Tensor:
+        return (self._weights * self.x).flatten() @ self.x.flatten()
 
     def _to_user(self, batch: Tensor) -> Tensor:
         axes = [0, *(self.order.index(mode) + 1 for mode in range(len(self.order)))]
@@ -42,7 +59,7 @@ class CorrelatedRows:
 
     def _to_rows(self, batch: Tensor) -> Tensor:
         batch = batch if len(self.order) == batch.ndim - 1 else batch[..., None]
-        return batch.permute(0, *(mode + 1 for mode in self.order)).reshape(-1, *self.x.shape)
+        return batch.permute(0, *(mode + 1 for mode in self.order)).reshape(-1, *self._cells.shape)
 
     def apply(self, residual: Tensor) -> Tensor:
         """The precision times (..., m, n), in the kernels' units."""
@@ -92,11 +109,9 @@ class CorrelatedRows:
         descent = pull.T @ basis.regressors(solved)
         return Sweep(solved, row_chi2, self._energy, gram, descent, rounding)
 
-    @property
-    def has_short_rows(self) -> bool:
-        """Whether each row's precision can be written out, which makes normal matrices cheap."""
-        m, n = self.x.shape
-        return m > 1 and m * n * n <= _MOST_WRITTEN_OUT
+    def column_product(self, coefficients: Tensor, change: Tensor) -> Tensor:
+        """`column_matrix` times changes of the basis, (..., r, n)."""
+        return coefficients.T @ self.apply(coefficients @ change)
 
     @cached_property
     def _row_precisions(self) -> Tensor:
@@ -148,6 +163,35 @@ class CorrelatedRows:
         response = -torch.einsum("iab,...ib->...ia", inverse.mT @ inverse, rhs)
         product = (solved.T @ weighed.add_(self.apply(response @ vectors.T))).mT
         return product - (response.mT @ self._pull_at(basis, solved)).mT if exact else product
+
+
+class SummedCorrelatedRows(Summed):
+    """`CorrelatedRows` over rows that are streamed or shared among processes."""
+
+    def __init__(self, cells: Cells, precision: RowwisePrecision) -> None:
+        self._cells, self.precision, self.order = cells, precision, range(cells.values.ndim)
+        super().__init__(
+            lambda rows, part: CorrelatedRows(part, precision.of_part(rows, part), self.order),
+            shares_gram=True,
+        )
+
+    def column_product(self, coefficients: Tensor, change: Tensor) -> Tensor:
+        return self.total(
+            self._cells, lambda each, own, _: each.column_product(coefficients[own], change)
+        )
+
+    def column_matrix(self, coefficients: Tensor) -> Tensor:
+        return self.total(self._cells, lambda each, own, _: each.column_matrix(coefficients[own]))
+
+    def hessian(self, basis: Basis, rows: Rows, exact: bool) -> Tensor:
+        return self.total(
+            self._cells, lambda each, own, _: each.hessian(basis, rows.only(own), exact)
+        )
+
+
+def has_short_rows(cells: Cells) -> bool:
+    """Whether each row's precision can be written out, which makes normal matrices cheap."""
+    return cells.n_rows > 1 and cells.n_cells * cells.shape[1] <= _MOST_WRITTEN_OUT
 
 
 def _is_same(first: Tensor, second: Tensor) -> bool:

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-import enum
 import math
 import numbers
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Generic, Protocol, TypeVar
+from functools import partial
+from itertools import chain, islice
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from mltorch._solvers.checkpoint import Journal, Plan
+from mltorch._solvers.outcome import AGREEMENT, Outcome, Progress, State, Status
 from mltorch._tensors import whole_number
 
 _QUIET_SECONDS = 2.0
 _PATIENCE, _STILL_FOR = 50, 4
-AGREEMENT, _ROUNDINGS = 1e-6, 1e3
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Options:
     tol: float
     max_iter: int
     progress: bool | None
+    checkpoint: Plan | None = None
 
     def __post_init__(self) -> None:
         whole_number(self.n_starts, "n_starts", 1)
@@ -50,26 +53,6 @@ def random_normal(
     return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
 
 
-class Status(enum.Enum):
-    RUNNING = enum.auto()
-    HAND_OVER = enum.auto()  # the next solver should take it from here
-    CONVERGED = enum.auto()
-    STALLED = enum.auto()  # not stationary, yet no step lowers chi²
-    OUT_OF_STEPS = enum.auto()
-
-
-class Evaluated(Protocol):
-    @property
-    def chi2(self) -> float: ...
-
-    @property
-    def resolution(self) -> float:
-        """The rounding error of chi²."""
-
-
-State = TypeVar("State", bound=Evaluated)
-
-
 class Solver(Protocol[State]):
     point: State
 
@@ -77,42 +60,46 @@ class Solver(Protocol[State]):
         """Replace `point` by one that is no worse, or leave it and say why."""
 
 
-@dataclass(frozen=True)
-class Outcome(Generic[State]):
-    point: State
-    status: Status
-    history: list[float]
-    ends: tuple[float, ...] = ()  # the last chi² of every start, if there were several
-
-    @property
-    def n_agreed(self) -> int:
-        """How many starts ended at the chi² of the best."""
-        highest = self.point.chi2 * (1 + AGREEMENT) + _ROUNDINGS * self.point.resolution
-        return sum(end <= highest for end in self.ends) if self.ends else 1
-
-
 def minimise(
     starts: Iterator[State | Outcome[State]],
     stages: Sequence[Callable[[State], Solver[State]]],
     options: Options,
     chi2_unit: float,
+    journal: Journal[State] | None = None,
 ) -> Outcome[State]:
     """Take each start through the stages in turn, and return the best end.
 
     A start may be an outcome so far. Unless it has converged, it goes on from there.
     """
+    ends: list[float] = []
     best: Outcome[State] | None = None
-    ends = []
-    for index in range(options.n_starts):
-        with _progress(
-            options.progress, f"start {index + 1}/{options.n_starts}", chi2_unit
-        ) as show:
-            outcome = _descend(next(starts), stages, options.max_iter, best, show)
-        ends.append(outcome.point.chi2)
-        if best is None or _merit(outcome, options.tol) < _merit(best, options.tol):
-            best = outcome
+    if resumed := journal and journal.resumed():
+        ends, best = resumed.ends, resumed.best
+        best = best and _descend(best, stages, options.max_iter, None, lambda _: None)
+        starts = chain([resumed.current], islice(starts, len(ends) + 1, None))
+    with journal.keeping() if journal else nullcontext() as note:
+        for index in range(len(ends), max(options.n_starts, len(ends) + 1)):
+            label = f"start {index + 1}/{options.n_starts}"
+            with _progress(options.progress, label, chi2_unit) as show:
+                watch = partial(_tell, show, note, ends, best)
+                outcome = _descend(next(starts), stages, options.max_iter, best, watch)
+            ends = [*ends, outcome.point.chi2]
+            if best is None or _merit(outcome, options.tol) < _merit(best, options.tol):
+                best = outcome
     assert best is not None
     return replace(best, ends=tuple(ends))
+
+
+def _tell(
+    show: Callable[[float], None],
+    note: Callable[[Progress[State]], None] | None,
+    ends: list[float],
+    best: Outcome[State] | None,
+    current: Outcome[State],
+) -> None:
+    show(current.point.chi2)
+    if note:
+        note(Progress(ends, best, replace(current, history=list(current.history))))
 
 
 def _merit(outcome: Outcome[State], tol: float) -> float:
@@ -126,7 +113,7 @@ def _descend(
     stages: Sequence[Callable[[State], Solver[State]]],
     max_iter: int,
     rival: Outcome[State] | None,
-    show: Callable[[float], None],
+    watch: Callable[[Outcome[State]], None],
 ) -> Outcome[State]:
     if isinstance(start, Outcome) and start.status is Status.CONVERGED:
         return start
@@ -143,7 +130,7 @@ def _descend(
             status = solver.step()
             point = solver.point
             history.append(point.chi2)
-            show(point.chi2)
+            watch(Outcome(point, status, history))
         if status is not Status.HAND_OVER:
             break
     return Outcome(point, status, history)

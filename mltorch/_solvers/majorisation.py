@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from mltorch._solvers.anderson import Anderson
-from mltorch._solvers.driver import Status
+from mltorch._solvers.outcome import Status
 
 _DEEPEST, _SHALLOWEST, _MIXER_NUMBERS = 20, 4, 2**24
 _PATIENCE = 100

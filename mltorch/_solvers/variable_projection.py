@@ -6,7 +6,7 @@ import math
 
 from torch import Tensor
 
-from mltorch._solvers.driver import Status
+from mltorch._solvers.outcome import Status
 from mltorch._solvers.quadratic import Form, Quadratic, Step
 from mltorch._solvers.separable import ROUNDING_SLACK, Curved, Point
 

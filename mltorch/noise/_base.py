@@ -12,7 +12,7 @@ from mltorch._tensors import is_traced, wants_gradient, working_dtype
 from mltorch._warnings import warn
 from mltorch.noise._precision import Precision
 from mltorch.noise._survey import Observations, survey
-from mltorch_kernels.cells import is_observed
+from mltorch_kernels.cells import Cells, Index, is_observed
 
 
 class Recipe(NamedTuple):
@@ -81,22 +81,43 @@ class Noise:
         """The errors of the samples in a mask, from data of this shape."""
         raise NotImplementedError
 
+    def _separable_roots(self, shape: torch.Size) -> list[Tensor] | None:
+        """If the covariance is a Kronecker product, each mode's root: see `SeparablePrecision`."""
+        return None
+
+    def _ties_rows(self, n_modes: int) -> bool:
+        """Whether it may correlate one sample's errors with another's."""
+        return True
+
+    def _of_rows(self, rows: Index, shape: torch.Size) -> Noise:
+        """`_of_samples` where no rows are tied, for use in every pass: nothing is factored again.
+
+        It refuses a shape that cannot be, without touching anything of the data's size.
+        """
+        raise NotImplementedError
+
     def _observe(self, X: Tensor) -> Observations:
         """Pair these errors with data, refusing bad cells."""
         self._check_use()
         observations = observe(X, self._sd(X.shape))
-        cells = observations.cells
-        if cells.complete:
-            observed = torch.ones((), dtype=torch.bool, device=X.device).expand(X.shape)
-        else:
-            observed = is_observed(cells.values, cells.sd)
-        return observations._replace(precision=self._precision(observed))
+        return observations._replace(precision=self._precision(observed_cells(observations.cells)))
 
 
 def observe(X: Tensor, sd: Tensor) -> Observations:
     dtype = working_dtype(X.device)
+    return survey(Cells(*for_kernels(X, sd.to(X.device), dtype), dtype))
+
+
+def for_kernels(X: Tensor, sd: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Both in X's shape, and in float32 or the `dtype` of the arithmetic."""
     X, sd = (each if each.dtype == torch.float32 else each.to(dtype) for each in (X, sd))
-    return survey(X, sd.to(X.device).expand(X.shape), dtype)
+    return X, sd.expand(X.shape)
+
+
+def observed_cells(cells: Cells) -> Tensor:
+    if cells.complete:
+        return torch.ones((), dtype=torch.bool, device=cells.device).expand(cells.values.shape)
+    return is_observed(cells.values, cells.sd)
 
 
 def checked_dim(dim: Any, n_modes: int | None = None) -> int:
@@ -124,10 +145,11 @@ def check_fibres(
         )
 
 
-def of_samples(tensor: Tensor, kept: Tensor, n_axes: int) -> Tensor:
+def of_samples(tensor: Tensor, kept: Index, n_axes: int) -> Tensor:
     """Of a tensor that broadcasts to `n_axes` axes, the samples' first."""
-    is_shared = tensor.ndim < n_axes or len(tensor) == 1
-    return tensor if is_shared else tensor[kept.to(tensor.device)]
+    if tensor.ndim < n_axes or len(tensor) == 1:
+        return tensor
+    return tensor[kept if isinstance(kept, slice) else kept.to(tensor.device)]
 
 
 def fibre_products(left: Tensor, right: Tensor, dim: int, leading: torch.Size) -> Tensor:

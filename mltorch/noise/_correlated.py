@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,7 @@ from mltorch.noise._calculus import as_used, kronecker_log_determinant, log_dete
 from mltorch.noise._definite import as_square, checked_ridge, cholesky
 from mltorch.noise._precision import Precision
 from mltorch.noise._separable import SeparablePrecision, root_sd
+from mltorch_kernels.cells import Index
 
 
 class Correlated(Noise):
@@ -48,24 +50,44 @@ class Correlated(Noise):
         return f"Correlated(covariance of shape {tuple(self.covariance.shape)}, dim={self.dim})"
 
     def _sd(self, shape: torch.Size) -> Tensor:
-        dim = checked_dim(self.dim, len(shape))
-        check_fibres("The covariance", self._roots.shape, (shape[dim],) * 2, shape, dim)
-        sd = root_sd(self._roots)
+        dim, sd = self._checked_dim(shape), root_sd(self._roots)
         return sd[(None,) * (len(shape) - sd.ndim)].movedim(-1, dim)
 
-    def _precision(self, observed: Tensor) -> Precision:
-        dim, size = self.dim % observed.ndim, self._roots.shape[-1]
+    def _checked_dim(self, shape: torch.Size) -> int:
+        dim = checked_dim(self.dim, len(shape))
+        check_fibres("The covariance", self._roots.shape, (shape[dim],) * 2, shape, dim)
+        return dim
+
+    def _ties_rows(self, n_modes: int) -> bool:
+        return checked_dim(self.dim, n_modes) == 0
+
+    def _of_rows(self, rows: Index, shape: torch.Size) -> Correlated:
+        self._checked_dim(shape)
+        part = copy.copy(self)
+        part.covariance, part._roots = (
+            of_samples(each, rows, len(shape) + 1) for each in (self.covariance, self._roots)
+        )
+        part._given = (part.covariance,)
+        return part
+
+    def _separable_roots(self, shape: torch.Size) -> list[Tensor] | None:
+        size = self._roots.shape[-1]
         if self._roots.numel() > size * size:
-            order = [*(mode for mode in range(observed.ndim) if mode != dim), dim]
-            return BlockPrecision(observed, self._roots, order, {dim})
-        roots = [self._roots.new_ones(each) for each in observed.shape]
-        roots[dim] = self._roots.reshape(size, size)
-        return SeparablePrecision(observed, roots)
+            return None
+        roots = [self._roots.new_ones(each) for each in shape]
+        roots[self.dim] = self._roots.reshape(size, size)
+        return roots
+
+    def _precision(self, observed: Tensor) -> Precision:
+        if roots := self._separable_roots(observed.shape):
+            return SeparablePrecision(observed, roots)
+        dim = self.dim % observed.ndim
+        order = [*(mode for mode in range(observed.ndim) if mode != dim), dim]
+        return BlockPrecision(observed, self._roots, order, {dim})
 
     def _of_samples(self, kept: Tensor, shape: torch.Size) -> Correlated:
-        if self.dim % len(shape):
-            covariance = of_samples(self.covariance, kept, len(shape) + 1)
-            return Correlated(covariance, self.dim, ridge=self.ridge)
+        if not self._ties_rows(len(shape)):
+            return self._of_rows(kept, shape)
         roots = self._roots[..., kept.to(self._roots.device), :]
         return Correlated(roots @ roots.mT, 0)
 

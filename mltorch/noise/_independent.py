@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from mltorch._tensors import with_graph, working_dtype
 from mltorch.noise._base import Noise, Recipe, observe, of_samples
 from mltorch.noise._survey import Observations
+from mltorch_kernels.cells import Index
 
 
 class Independent(Noise):
@@ -32,14 +34,7 @@ class Independent(Noise):
         return f"Independent(sd of shape {tuple(self.sd.shape)})"
 
     def _sd(self, shape: torch.Size) -> Tensor:
-        try:
-            self.sd.expand(shape)
-        except RuntimeError:
-            whole, row = tuple(shape), (shape[0],) + (1,) * (len(shape) - 1)
-            raise ValueError(
-                f"sd has shape {tuple(self.sd.shape)}, which does not broadcast to X's {whole}. "
-                f"Give one sd a cell {whole}, a column {whole[1:]} or a row {row}, or one number."
-            ) from None
+        check_broadcast(self.sd.shape, shape)
         return self.sd
 
     def _observe(self, X: Tensor) -> Observations:
@@ -62,7 +57,31 @@ class Independent(Noise):
         return 2 * self._observed_sd(observed).log().sum()
 
     def _of_samples(self, kept: Tensor, shape: torch.Size) -> Independent:
-        return Independent(of_samples(self.sd, kept, len(shape)))
+        return self._of_rows(kept, shape)
+
+    def _ties_rows(self, n_modes: int) -> bool:
+        return False
+
+    def _of_rows(self, rows: Index, shape: torch.Size) -> Independent:
+        return Independent(of_samples(self._sd(shape), rows, len(shape)))
+
+    def _precision(self, observed: Tensor) -> None:
+        return None
+
+
+def check_broadcast(own: Sequence[int], shape: Sequence[int]) -> None:
+    pairs = zip(reversed(own), reversed(shape), strict=False)
+    if len(own) > len(shape) or any(size not in (1, needed) for size, needed in pairs):
+        whole, row = tuple(shape), (shape[0],) + (1,) * (len(shape) - 1)
+        raise ValueError(
+            f"sd has shape {tuple(own)}, which does not broadcast to X's {whole}. "
+            f"Give one sd a cell {whole}, a column {whole[1:]} or a row {row}, or one number."
+        )
+
+
+def given_errors(sd: Any, noise: Noise | None) -> Noise | None:
+    """`resolve`, but None if neither was given."""
+    return None if sd is None and noise is None else resolve(sd, noise)
 
 
 def resolve(sd: Any, noise: Noise | None) -> Noise:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +10,12 @@ import torch
 from torch import Tensor
 
 from mltorch._tensors import with_graph, working_dtype
-from mltorch.noise._base import Noise, Recipe, fibre_products
+from mltorch.noise._base import Noise, Recipe, fibre_products, of_samples
 from mltorch.noise._calculus import as_used, kronecker_log_determinant
 from mltorch.noise._definite import as_square, checked_ridge, cholesky, refuse
 from mltorch.noise._precision import Precision
 from mltorch.noise._separable import SeparablePrecision, along, outer, root_sd
+from mltorch_kernels.cells import Index
 
 
 class Kronecker(Noise):
@@ -57,7 +59,7 @@ class Kronecker(Noise):
     def _sizes(self) -> tuple[int | None, ...]:
         return tuple(None if root is None else len(root) for root in self._roots)
 
-    def _every_root(self, shape: torch.Size) -> list[Tensor]:
+    def _check_shape(self, shape: torch.Size) -> None:
         if len(shape) != len(self._roots):
             raise ValueError(
                 f"Kronecker has {len(self._roots)} covariances, but X has {len(shape)} modes. Give "
@@ -69,6 +71,9 @@ class Kronecker(Noise):
                     f"The covariance of mode {mode} has size {given}, but X of shape "
                     f"{tuple(shape)} needs {size}. Give them in the order of X's modes."
                 )
+
+    def _every_root(self, shape: torch.Size) -> list[Tensor]:
+        self._check_shape(shape)
         like = next(root for root in self._roots if root is not None)
         pairs = zip(self._roots, shape, strict=True)
         return [like.new_ones(size) if root is None else root.to(like) for root, size in pairs]
@@ -86,6 +91,19 @@ class Kronecker(Noise):
         roots = self._every_root(shape)
         roots[0] = roots[0][kept.to(roots[0].device)]
         return Kronecker(*(root**2 if root.ndim == 1 else root @ root.T for root in roots))
+
+    def _separable_roots(self, shape: torch.Size) -> list[Tensor]:
+        return self._every_root(shape)
+
+    def _ties_rows(self, n_modes: int) -> bool:
+        return self._roots[0] is not None and self._roots[0].ndim == 2
+
+    def _of_rows(self, rows: Index, shape: torch.Size) -> Kronecker:
+        self._check_shape(shape)
+        first, *others = self._roots
+        part = copy.copy(self)
+        part._roots = [None if first is None else of_samples(first, rows, 1), *others]
+        return part
 
     def _as_used(self, each: Tensor, device: torch.device) -> Tensor:
         if each.ndim == 2:

@@ -12,7 +12,8 @@ from mltorch.noise._base import Noise, Recipe, check_fibres, checked_dim, observ
 from mltorch.noise._calculus import log_determinant
 from mltorch.noise._independent import Independent
 from mltorch.noise._precision import Precision
-from mltorch.noise._survey import Observations
+from mltorch.noise._survey import BadCells, Observations
+from mltorch_kernels.cells import Index
 
 
 class LowRank(Noise):
@@ -47,24 +48,33 @@ class LowRank(Noise):
         return super()._observe(X)
 
     def _sd(self, shape: torch.Size) -> Tensor:
-        dim, sd = checked_dim(self.dim, len(shape)), self._independent._sd(shape)
-        check_fibres(
-            "factors", self.factors.shape, (shape[dim], self.factors.shape[-1]), shape, dim
-        )
+        dim, sd = self._checked_dim(shape), self._independent._sd(shape)
         dtype = working_dtype(self.factors.device)
         shared = self.factors.to(dtype).nan_to_num(0, 0, 0).norm(dim=-1)
         return torch.hypot(
             sd.to(shared), shared[(None,) * (len(shape) - shared.ndim)].movedim(-1, dim)
         )
 
+    def _checked_dim(self, shape: torch.Size) -> int:
+        dim, given = checked_dim(self.dim, len(shape)), self.factors.shape
+        check_fibres("factors", given, (shape[dim], given[-1]), shape, dim)
+        return dim
+
+    def _ties_rows(self, n_modes: int) -> bool:
+        return checked_dim(self.dim, n_modes) == 0
+
+    def _of_rows(self, rows: Index, shape: torch.Size) -> LowRank:
+        self._checked_dim(shape)
+        factors = of_samples(self.factors, rows, len(shape) + 1)
+        return LowRank(self._independent._of_rows(rows, shape).sd, factors, self.dim)
+
     def _precision(self, observed: Tensor) -> Precision:
         return _LowRankPrecision(observed, self.sd, self.factors, self.dim % observed.ndim)
 
     def _of_samples(self, kept: Tensor, shape: torch.Size) -> LowRank:
-        if self.dim % len(shape):
-            factors = of_samples(self.factors, kept, len(shape) + 1)
-        else:
-            factors = self.factors[..., kept.to(self.factors.device), :]
+        if not self._ties_rows(len(shape)):
+            return self._of_rows(kept, shape)
+        factors = self.factors[..., kept.to(self.factors.device), :]
         return LowRank(of_samples(self.sd, kept, len(shape)), factors, self.dim)
 
     def _recipe(self) -> Recipe:
@@ -96,10 +106,10 @@ class _LowRankPrecision(Precision):
         sd = sd.to(observed.device, dtype).expand(observed.shape).movedim(dim, -1)
         factors = factors.to(sd)
         if (is_bad := ~factors.isfinite().all(-1) & seen).any():
-            position = tuple(is_bad.movedim(-1, dim).nonzero()[0].tolist())
-            raise ValueError(
-                f"factors is not finite for the observed cell {position}. Give it a value, or mark "
-                "the cell as missing with NaN in X."
+            raise BadCells(
+                "factors is not finite for the observed cell {position}. Give it a value, or mark "
+                "the cell as missing with NaN in X.",
+                tuple(is_bad.movedim(-1, dim).nonzero()[0].tolist()),
             )
         self._factors, self._dim = factors.nan_to_num(0, 0, 0), dim
         variance = sd.where(seen, 0).max() ** 2 + self._factors.square().sum((-2, -1)).max()

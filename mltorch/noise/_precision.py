@@ -11,7 +11,7 @@ from torch import Tensor
 from mltorch._tensors import working_dtype
 from mltorch_kernels.small import inverse_factor
 
-_BATCH_CELLS = 2**18  # so many are weighed at once, or else one whole tensor
+BATCH_CELLS = 2**18  # so many are weighed at once, or else one whole tensor
 
 
 class Precision:
@@ -60,7 +60,7 @@ class Precision:
 
     @property
     def batch_size(self) -> int:
-        return max(1, _BATCH_CELLS // math.prod(self.shape))
+        return max(1, BATCH_CELLS // math.prod(self.shape))
 
     def mean_diagonal(self, sd: Tensor) -> float:
         """Roughly, of P times the variances: how much correlation sharpens a typical cell."""

@@ -11,20 +11,30 @@ from torch import Tensor
 from mltorch_kernels.cells import Cells, row_blocks
 
 _SAMPLE_CELLS = 2**16
+_ALWAYS_ALLOWED = 2**19  # cells, whatever the memory limit, so that it seldom changes the start
 _EVEN, _WORTHLESS = 1e-3, 1e-4  # ratios of weights
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
+def first_sd(cells: Cells) -> Tensor:
+    """That of the team's first row."""
+    return cells.team.leaders(cells.fetch(slice(1))[1][0].to(cells.dtype))
+
+
 def is_separable(cells: Cells) -> bool:
     """Whether nothing is missing and, to rounding, ``sd[i, j] = a[i] * b[j]``."""
-    sd = cells.sd
-    if not cells.complete or 0 in sd.stride():
-        return cells.complete
-    slack = 16 * torch.finfo(sd.dtype).eps
-    columns = sd[0] / sd[0, 0]
+    if not cells.complete:
+        return False
+    first = first_sd(cells)
+    follows = all(_follows(part.sd, first / first[0]) for _, part in cells.parts())
+    return not cells.team.count(not follows)
+
+
+def _follows(sd: Tensor, columns: Tensor) -> bool:
+    slack, sd = 16 * torch.finfo(sd.dtype).eps, sd[:1] if 0 in sd.stride() else sd
     return all(
         ((sd[rows] / sd[rows, :1] / columns - 1).abs() <= slack).all()
-        for rows in (slice(1, 2), *row_blocks(len(sd), len(columns), cells.device))
+        for rows in (slice(1, 2), *row_blocks(len(sd), len(columns), sd.device))
     )
 
 
@@ -40,17 +50,23 @@ class Sample(NamedTuple):
 
 
 def sample_rows(cells: Cells, wanted: int = 0) -> Sample:
-    """All the kept rows of a small matrix, or an even spread of a large one's."""
-    m, n = cells.shape
-    count = max(_SAMPLE_CELLS // n, wanted, 8)
+    """All the kept rows of a small matrix, or an even spread of a large one's.
+
+    Every member of a team gets the sample that one process would take of all their rows.
+    """
+    (m, n), team = cells.shape, cells.team
+    room = min(team.table([max(cells.rows_at_once, _ALWAYS_ALLOWED // n)])[0])
+    count = max(min(max(_SAMPLE_CELLS // n, wanted), int(room)), 8)
     rows = torch.arange(m, device=cells.device)
     if cells.kept_rows is not None:
         rows = rows[cells.kept_rows]
-    is_whole = len(rows) <= count
+    own, total = team.span(len(rows))
+    is_whole = total <= count
     if not is_whole:  # an irrational step cannot fall in with a repeating design
         places = torch.arange(count, dtype=torch.float64, device="cpu") * _GOLDEN_RATIO % 1
-        rows = rows[(places * len(rows)).long().unique().to(cells.device)]
-    w, x = cells.load(rows)
+        places = (places * total).long().unique() - own.start
+        rows = rows[places[(places >= 0) & (places < len(rows))].to(cells.device)]
+    w, x = map(team.gather, cells.load(rows))
 
     least, most = w.aminmax()
     if least > _EVEN * most:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple, NoReturn
 
 import torch
@@ -17,7 +19,7 @@ class Observations(NamedTuple):
     """Valid cells, and how many of them were observed."""
 
     cells: Cells
-    row_counts: Tensor  # (m,)
+    row_counts: Tensor  # (m,), of this member's rows
     column_counts: Tensor  # (n,), or the shape of all further modes
     sd_range: tuple[float, float]  # over the observed cells
     flipped: bool = False  # whether this is the transpose of the user's matrix
@@ -26,6 +28,11 @@ class Observations(NamedTuple):
     @property
     def sd_spread(self) -> float:
         return self.sd_range[1] / self.sd_range[0]
+
+    @property
+    def n_observed(self) -> int:
+        """By the whole team."""
+        return int(self.column_counts.sum())
 
     def transpose(self) -> Observations:
         return Observations(
@@ -49,15 +56,16 @@ class Observations(NamedTuple):
         return scaled * ratio * ratio
 
 
-def survey(values: Tensor, sd: Tensor, dtype: torch.dtype) -> Observations:
-    flipped = values.ndim == 2 and values.stride(0) < values.stride(1)  # read in memory's order
-    X, errors = (values.T, sd.T) if flipped else (values, sd)
-    m, n, device = len(X), X[0].numel(), X.device
+def survey(given: Cells) -> Observations:
+    """`given` need not be valid yet, and its units are ignored."""
+    is_by_columns = given.is_whole and given.values.ndim == 2 and _runs_down(given.values)
+    cells = given.transpose() if is_by_columns else given  # read in memory's order
+    (m, n), device, dtype = cells.shape, cells.device, cells.dtype
     row_counts = torch.full((m,), n, device=device)
-    column_counts = torch.full(X.shape[1:], m, device=device)
+    column_counts = torch.full(cells.values.shape[1:], m, device=device)
     largest, least_sd, most_sd, complete = 0.0, math.inf, 0.0, True
-    for rows in row_blocks(m, n, device):
-        block, block_sd = X[rows].contiguous(), errors[rows]
+    for rows, block, block_sd in raw_blocks(cells):
+        block = block.contiguous()
         low, high, low_sd, high_sd = _extremes(block, block_sd)
         if not (math.isfinite(low) and math.isfinite(high) and 0 < low_sd <= high_sd < math.inf):
             complete = False
@@ -72,19 +80,34 @@ def survey(values: Tensor, sd: Tensor, dtype: torch.dtype) -> Observations:
                 low_sd = float(block_sd.min())
                 high_sd = float(block_sd.masked_fill_(missing, 0).max())
             if not low_sd > 0:
-                _refuse(values, sd, lambda _, errors: ~(errors > 0), _BAD_SD)
+                _refuse(given, lambda _, sd: ~(sd > 0), _BAD_SD)
             if math.isinf(low) or math.isinf(high):
-                _refuse(values, sd, lambda block, _: block.isinf(), _BAD_VALUE)
+                _refuse(given, lambda values, _: values.isinf(), _BAD_VALUE)
         largest = max(largest, -low, high)
         least_sd, most_sd = min(least_sd, low_sd), max(most_sd, high_sd)
+    sizes, lows, highs, completes = cells.team.table([largest, least_sd, most_sd, complete])
+    largest, least_sd, most_sd = max(sizes), min(lows), max(highs)
     if largest / least_sd > torch.finfo(dtype).max ** 0.45:
         raise ValueError(
             f"X reaches {largest:.0e} and sd falls to {least_sd:.0e}, so chi² is out of the range "
             f"of {dtype}. Give sd in the units of X, and mark missing cells with NaN."
         )
-    cells = Cells(X, errors, dtype, _unit(largest, dtype), _unit(least_sd, dtype), complete)
-    observations = Observations(cells, row_counts, column_counts, (least_sd, most_sd), flipped)
-    return observations.transpose() if flipped else observations
+    units = _unit(largest, dtype), _unit(least_sd, dtype)
+    cells = replace(cells, value_unit=units[0], sd_unit=units[1], complete=all(completes))
+    counts = row_counts, cells.team.sum(column_counts)
+    observations = Observations(cells, *counts, (least_sd, most_sd), is_by_columns)
+    return observations.transpose() if is_by_columns else observations
+
+
+def _runs_down(matrix: Tensor) -> bool:
+    return matrix.stride(0) < matrix.stride(1)
+
+
+def raw_blocks(cells: Cells) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """``(rows, values, sd)`` as they were given, for all of this member's rows in turn."""
+    for rows, part in cells.parts():
+        for own in row_blocks(*part.shape, part.device):
+            yield slice(rows.start + own.start, rows.start + own.stop), *part.fetch(own)
 
 
 def _extremes(block: Tensor, sd: Tensor) -> list[float]:
@@ -120,13 +143,25 @@ class BadCells(ValueError):
         return self.message.format(position=self.position)
 
 
-def _refuse(
-    values: Tensor, sd: Tensor, is_bad: Callable[[Tensor, Tensor], Tensor], message: str
-) -> NoReturn:
-    bad = is_bad(values, sd) & is_observed(values, sd)
-    count = int(bad.count_nonzero())
-    first = torch.unravel_index(bad.flatten().byte().argmax(), bad.shape)
-    position = tuple(map(int, first))
-    cells = f"{count} observed cell{'s' * (count > 1)}"
-    message = message.format(cells=cells, position="{position}", sd=float(sd[position]))
-    raise BadCells(message, position)
+@contextmanager
+def counting_from(first_row: int) -> Iterator[None]:
+    """For work on a part of the rows."""
+    try:
+        yield
+    except BadCells as error:
+        row, *rest = error.position
+        raise BadCells(error.message, (first_row + row, *rest)) from None
+
+
+def _refuse(cells: Cells, is_bad: Callable[[Tensor, Tensor], Tensor], message: str) -> NoReturn:
+    count, position, first_sd = 0, [], math.nan
+    for rows, values, sd in raw_blocks(cells):
+        bad = is_bad(values, sd) & is_observed(values, sd)
+        if not count and bad.any():
+            position = list(map(int, torch.unravel_index(bad.flatten().byte().argmax(), bad.shape)))
+            first_sd = float(sd[tuple(position)])
+            position[0] += rows.start
+        count += int(bad.count_nonzero())
+    counted = f"{count} observed cell{'s' * (count > 1)}"
+    message = message.format(cells=counted, position="{position}", sd=first_sd)
+    raise BadCells(message, tuple(position))

@@ -68,8 +68,8 @@ def differentiable(form_of: type[Form]) -> Callable[[Function], Function]:
             X, errors = with_graph(X, "X"), resolve(sd, noise)
             given = None if sd is None and noise is None else errors
             with torch.no_grad():
-                if constrains(settings.get("constraints")):
-                    warn("No gradient will flow through this fit, because it has constraints.")
+                if obstacle := _obstacle(settings):
+                    warn(f"No gradient will flow through this fit, because it has {obstacle}.")
                     return fit_of(X, *args, noise=given, **settings)
                 if X.dtype == torch.float64:  # so that finite differences agree too
                     settings.setdefault("tol", POLISHED)
@@ -79,6 +79,13 @@ def differentiable(form_of: type[Form]) -> Callable[[Function], Function]:
         return cast(Function, fitting)
 
     return decorate
+
+
+def _obstacle(settings: dict[str, Any]) -> str | None:
+    if constrains(settings.get("constraints")):
+        return "constraints"
+    apart = (name for name in ("memory_limit", "group", "device") if settings.get(name) is not None)
+    return next((f"a {name}" for name in apart), None)
 
 
 def _tied(fit: Any, form_of: type[Form], X: Tensor, errors: Noise) -> Any:

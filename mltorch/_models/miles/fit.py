@@ -16,8 +16,9 @@ from mltorch._models.miles.caller import Caller
 from mltorch._models.miles.inner import InnerFit
 from mltorch._models.result import Fit, summary
 from mltorch._models.short import name_slices
-from mltorch._solvers.driver import Options, Outcome, Status, minimise, random_normal
+from mltorch._solvers.driver import Options, minimise, random_normal
 from mltorch._solvers.majorisation import Majorisation, Majorised, Trial, Weights
+from mltorch._solvers.outcome import Outcome, Status
 from mltorch._tensors import as_tensor, narrow
 from mltorch._warnings import ConvergenceWarning, UnderdeterminedWarning, warn
 from mltorch.noise import Noise

@@ -17,7 +17,8 @@ from mltorch._models.mlpca.together import is_regular, members_per_batch, starte
 from mltorch._models.short import name_slices
 from mltorch._solvers.batch.descent import descend
 from mltorch._solvers.bilinear import Layout
-from mltorch._solvers.driver import AGREEMENT, Options
+from mltorch._solvers.driver import Options
+from mltorch._solvers.outcome import AGREEMENT
 from mltorch._tensors import as_tensor
 from mltorch._warnings import UnderdeterminedWarning, holding_warnings, warn
 from mltorch.noise import Independent, Noise

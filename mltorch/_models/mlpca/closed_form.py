@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mltorch._solvers.bilinear import Layout
+from mltorch.noise._profile import first_sd
 from mltorch_kernels.cells import Cells, row_blocks
 
 # The work grows with the cube of the shorter side. Past this, iterating is cheaper, and with such
@@ -18,20 +19,22 @@ _GRAM_ACCURACY = 1e-9
 
 def closed_form(cells: Cells, layout: Layout) -> tuple[Tensor, Tensor]:
     """The optimal parameters, and the columns' weights."""
-    (m, n), rank = cells.shape, layout.rank
-    row_scale, column_scale = (
-        (sd.min() / sd) for sd in (cells.sd[:, 0].to(cells.dtype), cells.sd[0].to(cells.dtype))
-    )
+    n, rank, team, first = cells.shape[1], layout.rank, cells.team, first_sd(cells)
+    column_scale = first.min() / first
 
     def blocks(row_size: int) -> Iterator[tuple[Tensor, Tensor]]:
-        for rows in row_blocks(m, row_size, cells.device):
-            yield row_scale[rows], cells.values[rows].to(cells.dtype) / cells.value_unit
+        for _, part in cells.parts():
+            for rows in row_blocks(part.shape[0], row_size, cells.device):
+                row_scale = first[0] / part.sd[rows, 0].to(cells.dtype)
+                yield row_scale, part.values[rows].to(cells.dtype) / cells.value_unit
 
     shift = column_scale.new_zeros(n)
     if layout.column_offset:
+        total = shift.new_zeros(())
         for scale, x in blocks(n):
             shift += scale.square() @ x
-        shift /= row_scale.square().sum()
+            total += scale @ scale
+        shift = torch.div(*team.sums(shift, total))
     ones = column_scale / column_scale.norm()
 
     def scaled(row_size: int) -> Iterator[Tensor]:
@@ -42,15 +45,15 @@ def closed_form(cells: Cells, layout: Layout) -> tuple[Tensor, Tensor]:
     gram = shift.new_zeros(n, n)
     for block in scaled(min(n, 256)):
         gram.addmm_(block.T, block)
-    values, vectors = torch.linalg.eigh(gram)
+    values, vectors = torch.linalg.eigh(team.sum(gram))
     gap = values[-rank] - (values[-rank - 1] if rank < n else 0)
-    if torch.finfo(cells.dtype).eps * values[-1] < _GRAM_ACCURACY * gap:
+    if team.count(torch.finfo(cells.dtype).eps * values[-1] < _GRAM_ACCURACY * gap):
         vectors = vectors[:, -rank:].flip(1)
     else:  # squaring the data has blurred the weakest component
         triangle = gram[:0]
         for block in scaled(min(n, 128)):
             triangle = torch.linalg.qr(torch.cat((triangle, block)), mode="r").R
-        vectors = torch.linalg.svd(triangle, full_matrices=False).Vh[:rank].T
+        vectors = torch.linalg.svd(team.gather(triangle), full_matrices=False).Vh[:rank].T
     loadings = vectors / column_scale[:, None]
     parameters = torch.column_stack((loadings, shift)) if layout.column_offset else loadings
     return parameters, column_scale.square()

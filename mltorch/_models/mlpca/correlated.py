@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import chain
 
 import torch
@@ -21,12 +20,26 @@ from mltorch._solvers.driver import Options
 from mltorch.noise._independent import Independent
 from mltorch.noise._separable import along
 from mltorch.noise._survey import Observations
+from mltorch.noise._whitened import whitened
+from mltorch_kernels.cells import Index, Pair
+
+
+def can_whiten(given: Observations, layout: Layout) -> bool:
+    """A row offset is taken out beforehand, which needs all rows at hand."""
+    return given.cells.is_whole or not layout.row_offset
 
 
 def solve_whitened(
     given: Observations, roots: list[Tensor], layout: Layout, options: Options
 ) -> Solved:
     """Whitening both sides keeps the rank, and turns an offset's vector of ones into another."""
+    if not given.cells.is_whole:
+        rest = whitened(given, roots)
+        solved = solve_independent(rest, find_core(rest, layout), layout, "svd", options)
+        columns = given.cells.team.leaders(along(roots[1], solved.columns, 0, "L"))
+        ratio = rest.cells.value_unit / given.cells.value_unit
+        columns[:, layout.rank :] *= ratio
+        return solved._replace(rows=solved.rows * ratio, columns=columns)
     x = given.cells.load(slice(None))[1]
     white = along(roots[0], along(roots[1], x, 1, "L⁻¹"), 0, "L⁻¹")
     offsets: list[list[Tensor]] = [[], []]  # the rows' and the columns'
@@ -61,7 +74,9 @@ def solve_coupled(
     first = next(starts)
     # A large offset would swamp the equations, so only what the first start's lacks is fitted.
     levels = [each[:, rank:] for each in first]
-    values = cells.values - unit * (levels[0].sum(1)[:, None] + levels[1].sum(1))
+
+    def less_levels(rows: Index, values: Tensor, sd: Tensor) -> Pair:
+        return values - unit * (levels[0][rows].sum(1)[:, None] + levels[1].sum(1)), sd
 
     def models() -> Iterator[Model]:
         for start in chain([first], starts):
@@ -72,7 +87,7 @@ def solve_coupled(
             yield as_outer_products(rows * unit, columns, layout)
 
     constraints, width = known_ones(*first, layout), layout.per_row + layout.column_offset
-    centred = given._replace(cells=replace(cells, values=values))
+    centred = given._replace(cells=cells.mapped(less_levels))
     found = search_from(centred, [width] * 2, constraints, models(), options)
     rows, columns = found.model.factors
     rows = rows[:, : layout.per_row] / unit
@@ -91,6 +106,6 @@ def as_outer_products(rows: Tensor, columns: Tensor, layout: Layout, partner: fl
 
 
 def known_ones(rows: Tensor, columns: Tensor, layout: Layout) -> list[Constraint]:
-    blank = torch.full_like(rows, math.nan), torch.full_like(columns, math.nan)
+    blank = torch.full_like(rows[:1], math.nan), torch.full_like(columns, math.nan)
     known = as_outer_products(*blank, layout).factors
     return [Constraint(known=None if each.isnan().all() else each) for each in known]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mltorch._models.signs import peak_signs
 from mltorch._solvers.bilinear import Layout
+from mltorch_kernels.team import ALONE, Team
 
 
 class Factors(NamedTuple):
@@ -20,7 +21,12 @@ class Factors(NamedTuple):
 
 
 def canonical(
-    rows: Tensor, columns: Tensor, layout: Layout, axis_rows: Tensor | None, unit: float | Tensor
+    rows: Tensor,
+    columns: Tensor,
+    layout: Layout,
+    axis_rows: Tensor | None,
+    unit: float | Tensor,
+    team: Team = ALONE,
 ) -> Factors:
     """The same fitted values, times `unit`, in the form an SVD of them would have.
 
@@ -31,21 +37,24 @@ def canonical(
     row_offset = rows[..., -1:] if layout.row_offset else None
     column_offset = columns[..., -1:] if layout.column_offset else None
     if row_offset is None:
-        loadings, triangle = _graded_qr(loadings)
+        loadings, triangle = map(team.leaders, _graded_qr(loadings))
     else:
-        span, triangle = _graded_qr(torch.nn.functional.pad(loadings, (1, 0), value=1.0))
+        with_ones = torch.nn.functional.pad(loadings, (1, 0), value=1.0)
+        span, triangle = map(team.leaders, _graded_qr(with_ones))
         row_offset = row_offset + scores @ triangle[..., :1, 1:].mT / triangle[..., :1, :1]
         loadings, triangle = span[..., 1:], triangle[..., 1:, 1:]
     scores = scores @ triangle.mT
     if column_offset is not None:
-        centre = chosen(scores, axis_rows).mean(-2, keepdim=True)
+        centre = team.mean(chosen(scores, axis_rows))
         scores, column_offset = scores.sub_(centre), column_offset + loadings @ centre.mT
         if row_offset is not None:
-            level = chosen(row_offset, axis_rows).mean(-2, keepdim=True)
+            level = team.mean(chosen(row_offset, axis_rows))
             row_offset, column_offset = row_offset - level, column_offset + level
+        column_offset = team.leaders(column_offset)
 
-    _, values, axes = torch.linalg.svd(torch.linalg.qr(chosen(scores, axis_rows), mode="r").R)
-    loadings = loadings @ axes.mT
+    triangle = torch.linalg.qr(team.condensed(chosen(scores, axis_rows)), mode="r").R
+    values, axes = map(team.leaders, torch.linalg.svd(triangle)[1:])
+    loadings = team.leaders(loadings @ axes.mT)
     signs = peak_signs(loadings)
     return Factors(
         (scores @ axes.mT).mul_((signs * unit).unsqueeze(-2)),

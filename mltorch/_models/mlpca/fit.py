@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -12,20 +11,21 @@ from torch import Tensor
 
 from mltorch._models.gradients.matrix import MatrixForm
 from mltorch._models.gradients.optimum import differentiable
+from mltorch._models.large.run import Large, run
+from mltorch._models.large.samples import Samples
 from mltorch._models.mlpca.batch import fit_batch
-from mltorch._models.mlpca.correlated import solve_coupled, solve_whitened
+from mltorch._models.mlpca.correlated import can_whiten, solve_coupled, solve_whitened
 from mltorch._models.mlpca.factors import Factors, canonical, chosen
 from mltorch._models.mlpca.gaps import find_core
 from mltorch._models.mlpca.result import MLPCAFit
-from mltorch._models.mlpca.search import Guess, independent_starts, solve_independent
+from mltorch._models.mlpca.search import Guess, independent_starts, is_wide, solve_independent
 from mltorch._models.projection import residual_sd
 from mltorch._models.result import summary, warn_unless_converged
 from mltorch._models.short import warn_of_short
 from mltorch._solvers.bilinear import Layout
 from mltorch._solvers.driver import Options
-from mltorch._tensors import as_matrix, as_tensor, narrow, whole_number
+from mltorch._tensors import as_tensor, checked_matrix, narrow, whole_number
 from mltorch.noise import Noise
-from mltorch.noise._independent import resolve
 
 Offset = Literal["columns", "rows", "both"] | None
 
@@ -44,6 +44,11 @@ def mlpca(
     tol: float = 1e-10,
     max_iter: int = 1000,
     progress: bool | None = None,
+    memory_limit: str | int | None = None,
+    device: Any = None,
+    group: Any = None,
+    checkpoint: Any = None,
+    checkpoint_every: float = 60.0,
 ) -> Any:
     """Find the matrix M of a given rank that minimises ``chi2 = Σ ((X - M) / sd)²``.
 
@@ -73,6 +78,18 @@ def mlpca(
         The most iterations a start may take. Reaching it warns and leaves `converged` false.
     progress : bool, optional
         Whether to show a progress bar. By default a long fit shows one on a terminal.
+    memory_limit : size such as "2GB", or bytes, optional
+        Work on so many rows at a time that they and their temporaries stay within it. `X` and `sd`
+        may then be mapped files, or host tensors that are too large for `device`.
+    device : optional
+        Where to compute, if not where `X` is. The results come back to the device of `X`.
+    group : torch.distributed process group, optional
+        All its processes make this call, each with its own rows. The scores are those of these
+        rows, and everything else is the same on all.
+    checkpoint : path, optional
+        Where to keep the progress of the search. If the file exists, the fit goes on from it.
+    checkpoint_every : float
+        Seconds from one checkpoint to the next.
 
     Returns
     -------
@@ -83,27 +100,41 @@ def mlpca(
     -----
     ConvergenceWarning, UnderdeterminedWarning
     """
-    X = as_tensor(X, "X")
-    X = X if X.ndim > 2 and X.numel() else as_matrix(X)
-    options = Options(n_starts, seed, tol, max_iter, progress)
-    layout = checked_layout(X.shape[-2:], rank, offset)
-    errors = None if sd is None and noise is None else resolve(sd, noise)
-    if X.ndim == 2:
-        return _fit(layout, options, X, errors, init)
+    large = Large(memory_limit, device, group, checkpoint, checkpoint_every)
+
+    def fit(samples: Samples, options: Options) -> Any:
+        if len(samples.shape) <= 2 or not samples.shape.numel():
+            checked_matrix(samples.like)
+            return _fit(checked_layout(samples.whole_shape, rank, offset), options, samples, init)
+        if any(each is not None for each in (memory_limit, group, checkpoint)):
+            raise ValueError(
+                f"X of shape {tuple(samples.shape)} is a batch, which takes no memory_limit, group "
+                "or checkpoint. Fit a part of the batch at a time, or use parafac or tucker."
+            )
+        return _fit_each(checked_layout(samples.shape[-2:], rank, offset), options, samples, init)
+
+    model = {"model": "mlpca", "rank": rank, "offset": offset}
+    return run(fit, (X, sd, noise), (n_starts, seed, tol, max_iter, progress), large, model, init)
+
+
+def _fit_each(layout: Layout, options: Options, samples: Samples, init: Any) -> Any:
+    X, errors = samples.whole()
     if isinstance(init, str) or init is None:
         _checked_init(init, X.shape[-2:])
-    single = partial(_fit, layout, replace(options, progress=False))
-    return fit_batch(X, layout, errors, init, options, single)
+
+    def single(X: Tensor, errors: Noise | None, init: Any) -> MLPCAFit:
+        return _fit(layout, replace(options, progress=False), Samples(X, None, errors), init)
+
+    return fit_batch(X, layout, errors if samples.has_errors else None, init, options, single)
 
 
-def _fit(layout: Layout, options: Options, X: Tensor, errors: Noise | None, init: Any) -> MLPCAFit:
-    given = resolve(None, errors)._observe(X)
+def _fit(layout: Layout, options: Options, samples: Samples, init: Any) -> MLPCAFit:
+    given, X = samples.observe(), samples.like
     first_start = _checked_init(init, X.shape)
     # Peeling begins with the longer side, so that the transpose gets the same fit.
-    is_wide = X.shape[0] < X.shape[1]
     core = (
         find_core(given.transpose(), layout.transpose()).transpose()
-        if is_wide
+        if is_wide(given.cells)
         else find_core(given, layout)
     )
     known_rows, known_columns = core.kept
@@ -113,7 +144,7 @@ def _fit(layout: Layout, options: Options, X: Tensor, errors: Noise | None, init
 
     if given.precision is None:
         solved = solve_independent(given, core, layout, first_start, options)
-    elif roots := given.precision.separable_roots():
+    elif (roots := given.precision.separable_roots()) and can_whiten(given, layout):
         solved = solve_whitened(given, roots, layout, options)
     else:
         starts = independent_starts(given, core, layout, first_start, options)
@@ -127,6 +158,7 @@ def _fit(layout: Layout, options: Options, X: Tensor, errors: Noise | None, init
         layout,
         known_rows[seen_rows],
         given.cells.value_unit,
+        samples.team,
     )
     return MLPCAFit(
         dof=core.dof,
@@ -134,7 +166,7 @@ def _fit(layout: Layout, options: Options, X: Tensor, errors: Noise | None, init
         **_as_reported(factors, seen_rows, seen_columns, X.dtype),
         _known_rows=known_rows,
         _known_columns=known_columns,
-        _residual_sd=None if errors is not None else residual_sd(float(fields["chi2"]), core.dof),
+        _residual_sd=None if samples.has_errors else residual_sd(float(fields["chi2"]), core.dof),
         _kernels=kernels,
     )
 

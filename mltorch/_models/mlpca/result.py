@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -65,7 +65,15 @@ class MLPCAFit(Fit):
         """The fitted values, (m, n), missing cells included."""
         return fitted_values(self.scores, self.loadings, self.row_offset, self.column_offset)
 
-    def project(self, X: Any, *, sd: Any = None, noise: Noise | None = None) -> Projection:
+    def project(
+        self,
+        X: Any,
+        *,
+        sd: Any = None,
+        noise: Noise | None = None,
+        memory_limit: str | int | None = None,
+        device: Any = None,
+    ) -> Projection:
         """Maximum-likelihood scores of samples, each with its own errors and gaps.
 
         Parameters
@@ -75,8 +83,15 @@ class MLPCAFit(Fit):
         sd, noise
             Their errors, as in `mlpca`. With neither, the errors are taken to be equal and their
             level is estimated from residuals: the fit's if it had no sd either, else those of `X`.
+        memory_limit, device
+            As in `mlpca`.
         """
-        return project(self._span(), X, sd, noise)
+        return project(self._span(), X, sd, noise, device, memory_limit)
+
+    def _without_samples(self) -> MLPCAFit:
+        scores, known = self.scores[:0].clone(), self._known_rows[:0].clone()
+        row_offset = None if self.row_offset is None else self.row_offset[:0].clone()
+        return replace(self, scores=scores, row_offset=row_offset, _known_rows=known)
 
     def _span(self) -> Span:
         offsets = self.column_offset, self.row_offset is not None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
@@ -17,14 +18,18 @@ from mltorch._models.mlpca.together import members_per_batch, started
 from mltorch._solvers.alternating import Alternating
 from mltorch._solvers.batch.descent import descend
 from mltorch._solvers.bilinear import Bilinear, Layout
-from mltorch._solvers.driver import Options, Outcome, Status, minimise
+from mltorch._solvers.checkpoint import Journal
+from mltorch._solvers.driver import Options, minimise
+from mltorch._solvers.outcome import Outcome, Status
 from mltorch._solvers.separable import Point
 from mltorch._solvers.variable_projection import VariableProjection
 from mltorch.noise._profile import is_separable, sample_rows
 from mltorch.noise._reach import refuse_overwhelming
 from mltorch.noise._survey import Observations
+from mltorch_kernels.cells import Cells
 from mltorch_kernels.choice import choose
 from mltorch_kernels.interface import Backend
+from mltorch_kernels.summed import over_all_rows
 
 _SAMPLED_PER_UNKNOWN = 30
 _EXACT, _NEARLY_EXACT = 1e3, 1e8  # chi², in units of its own rounding error
@@ -48,15 +53,19 @@ class Solved(NamedTuple):
     kernels: str
 
 
+def is_wide(cells: Cells) -> bool:
+    """Whether the columns are the side to eliminate."""
+    return cells.is_whole and cells.shape[0] < cells.shape[1]
+
+
 def solve_independent(
     given: Observations, core: Core, layout: Layout, init: str | Guess, options: Options
 ) -> Solved:
     """The longer side is eliminated, which leaves the solver the fewest parameters."""
-    m, n = given.cells.shape
-    if m < n:
+    if is_wide(given.cells):
         solved = solve_independent(*_transposed(given, core, layout, init), options)
         return solved._replace(rows=solved.columns, columns=solved.rows)
-    kernels = choose(m * n, given.cells.device, given.cells.dtype)
+    kernels = choose(given.cells.n_cells, given.cells.device, given.cells.dtype)
     outcome = search(core, layout, kernels.backend, init, options)
     unknowns = layout.swap(outcome.point.coefficients), outcome.point.parameters
     added = fill_set_aside(given.cells, core, layout, unknowns)
@@ -67,13 +76,12 @@ def independent_starts(
     given: Observations, core: Core, layout: Layout, init: str | Guess, options: Options
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Each start's rows and columns as in `Solved`, from the cells' own sd alone."""
-    m, n = given.cells.shape
-    if m < n:
+    if is_wide(given.cells):
         return (
             pair[::-1]
             for pair in independent_starts(*_transposed(given, core, layout, init), options)
         )
-    backend = choose(m * n, given.cells.device, given.cells.dtype).backend
+    backend = choose(given.cells.n_cells, given.cells.device, given.cells.dtype).backend
     points = _in_turn(*_prepare(core, layout, backend, options), init)
     return ((layout.swap(point.coefficients), point.parameters) for point in points)
 
@@ -89,15 +97,16 @@ def _prepare(
     core: Core, layout: Layout, backend: Backend, options: Options
 ) -> tuple[Bilinear, Starts]:
     cells = core.observations.cells
-    m, n = cells.shape
+    m, n = cells.n_rows, cells.shape[1]
     # Enough rows for every column to be seen many times, but few beside the data.
     wanted = _SAMPLED_PER_UNKNOWN * layout.per_column * m * n // core.n_observed
     sample = sample_rows(cells, max(min(wanted, m // 8), 4 * layout.per_column))
     refuse_overwhelming(core.observations, sample, layout.per_row)
     # Both matrices lie between those of equal weights at the smallest and at the largest value.
     least_curvature = core.observations.sd_spread**-2 if cells.complete else 0.0
+    summed = over_all_rows(cells, backend)
     problem = Bilinear(
-        cells, backend, layout, sample.column_weight, core.n_observed, least_curvature
+        cells, summed, layout, sample.column_weight, core.n_observed, least_curvature
     )
     return problem, Starts(sample, layout, backend, options.generator())
 
@@ -109,35 +118,51 @@ def search(
     cells = core.observations.cells
     if cells.shape[1] <= LONGEST_SHORT_SIDE and is_separable(cells):
         parameters, column_weight = closed_form(cells, layout)
-        problem = Bilinear(cells, backend, layout, column_weight, core.n_observed)
+        summed = over_all_rows(cells, backend)
+        problem = Bilinear(cells, summed, layout, column_weight, core.n_observed)
         point = problem.evaluate(problem.normalise(parameters))
         return Outcome(point, Status.CONVERGED, [point.chi2])
 
     problem, starts = _prepare(core, layout, backend, options)
     ratio = cells.value_unit / cells.sd_unit
     points: Iterator[Point | Outcome[Point]] = _in_turn(problem, starts, init)
-    if options.n_starts > 2 and members_per_batch(*cells.shape, layout, cells.device):
+    if (
+        options.n_starts > 2
+        and cells.is_whole
+        and members_per_batch(*cells.shape, layout, cells.device)
+    ):
         # The first goes alone, so that more starts can never end worse than one.
-        points = chain([next(points)], _as_batch(problem, options))
-    outcome = minimise(
-        points,
-        [partial(stage, problem, options.tol) for stage in (Alternating, VariableProjection)],
-        options,
-        ratio * ratio,
-    )
+        points = chain([next(points)], _as_batch(problem, options, starts.generator))
+    stages = [partial(stage, problem, options.tol) for stage in (Alternating, VariableProjection)]
+    outcome = minimise(points, stages, options, ratio * ratio, _journal(problem, options, ratio))
 
     # If noise-free data have a lower rank, a spare component is free to fill the gaps with
     # anything, and has no optimum to converge to. It should be zero.
     point = outcome.point
     is_doubtful = not cells.complete or outcome.status is Status.STALLED
     if is_doubtful and layout.rank > 1 and point.chi2 <= _NEARLY_EXACT * point.resolution:
-        lower = search(core, layout._replace(rank=layout.rank - 1), backend, "svd", options)
+        unkept = replace(options, checkpoint=None)
+        lower = search(core, layout._replace(rank=layout.rank - 1), backend, "svd", unkept)
         if lower.status is Status.CONVERGED and lower.point.chi2 <= _EXACT * point.resolution:
             vectors, shift = lower.point.parameters.tensor_split([layout.rank - 1], 1)
             padded = torch.cat((vectors, starts.unsettled()[:, :1], shift), 1)
             point = problem.evaluate(problem.normalise(padded))
             return Outcome(point, Status.CONVERGED, [*lower.history[:-1], point.chi2])
     return outcome
+
+
+def _journal(problem: Bilinear, options: Options, ratio: float) -> Journal[Point] | None:
+    if options.checkpoint is None:
+        return None
+    like = problem.column_weight[:, None].expand(-1, problem.layout.per_column)
+    return Journal(
+        options.checkpoint,
+        problem.cells.team,
+        ratio * ratio,
+        [like],
+        lambda point: [point.parameters],
+        lambda saved: problem.evaluate(problem.normalise(saved[0])),
+    )
 
 
 def _in_turn(problem: Bilinear, starts: Starts, init: str | Guess) -> Iterator[Point]:
@@ -149,13 +174,15 @@ def _in_turn(problem: Bilinear, starts: Starts, init: str | Guess) -> Iterator[P
         yield problem.evaluate(problem.normalise(starts.random()))
 
 
-def _as_batch(problem: Bilinear, options: Options) -> Iterator[Outcome[Point]]:
+def _as_batch(
+    problem: Bilinear, options: Options, generator: torch.Generator | None
+) -> Iterator[Outcome[Point]]:
     """Each start after the first, taken as far as the batched solver can."""
     cells, layout = problem.cells, problem.layout
     used = problem.column_weight > 0
     w, x = (each[:, used] for each in cells.load(slice(None)))
     w, x = (each[w.any(1)] for each in (w, x))
-    step, generator = members_per_batch(*cells.shape, layout, cells.device), options.generator()
+    step = members_per_batch(*cells.shape, layout, cells.device)
     for first in range(1, options.n_starts, step):
         count = min(step, options.n_starts - first)
         is_random = torch.ones(count, dtype=torch.bool, device=cells.device)

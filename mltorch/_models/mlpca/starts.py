@@ -30,7 +30,7 @@ class Starts:
     def __init__(
         self, sample: Sample, layout: Layout, backend: Backend, generator: torch.Generator | None
     ) -> None:
-        self._layout, self._generator = layout, generator
+        self._layout, self.generator = layout, generator
         self._row_scale, self._column_scale = sample.row_weight.sqrt(), sample.column_weight.sqrt()
         typical = torch.outer(sample.row_weight, sample.column_weight)
         capped = torch.minimum(sample.w, typical)
@@ -90,7 +90,7 @@ class Starts:
 
     def unsettled(self) -> Tensor:
         """Random vectors, each column's on its own scale."""
-        return self._unscale(self._normal(self._layout.rank, self._generator), self._means)
+        return self._unscale(self._normal(self._layout.rank, self.generator), self._means)
 
     def _normal(self, count: int, generator: torch.Generator | None) -> Tensor:
         return random_normal((self._data.shape[1], count), self._data, generator)

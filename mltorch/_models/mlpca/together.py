@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from mltorch._solvers.batch.bilinear import Bilinears, orthonormal
+from mltorch._solvers.batch.descent import batch_numbers
 from mltorch._solvers.bilinear import Layout
 from mltorch._solvers.driver import random_normal
 
 _LARGEST_HESSIAN, _LARGEST_COUPLING = 400, 2**20  # of one member
-_CPU_NUMBERS, _GPU_NUMBERS = 2**21, 2**27  # in the largest array of a batch
 _REFILLS, _SETTLING_SWEEPS, _SETTLING_DAMPING = 10, 3, 0.01
 _WIDEST = 1e10  # a weight over its typical value, past which the single solver's checks are needed
 
@@ -24,7 +24,7 @@ def members_per_batch(m: int, n: int, layout: Layout, device: torch.device) -> i
     numbers = size * max(m * layout.per_row, size)
     if size > _LARGEST_HESSIAN or numbers > _LARGEST_COUPLING:
         return 0
-    return (_CPU_NUMBERS if device.type == "cpu" else _GPU_NUMBERS) // numbers
+    return batch_numbers(device) // numbers
 
 
 def typical_weights(w: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,6 +14,7 @@ from mltorch._models.multiway.model import times
 from mltorch._solvers.constraints.constraint import Constraint
 from mltorch._solvers.multilinear.problem import Multilinear
 from mltorch_kernels.small import pack
+from mltorch_kernels.team import ALONE, Team
 
 _LEAST_SHARE = 0.01
 
@@ -55,7 +56,8 @@ def rescaled(problem: Multilinear, pieces: Sequence[Tensor]) -> list[Tensor]:
     weights, pieces = [pieces[0].new_ones(len(pieces[0])), *problem.weights], list(pieces)
     owed = pieces[0].new_ones(network.ranks[0])
     for mode in range(len(network.ranks)):
-        scale = _best_scale(pieces[mode], constraints[mode], weights[mode])
+        team = ALONE if mode else problem.cells.team
+        scale = _best_scale(pieces[mode], constraints[mode], weights[mode], team)
         pieces[mode] = pieces[mode] * scale
         if network.has_core:
             pieces[-1] = _core_times(problem, pieces, mode, scale.reciprocal().diag())
@@ -75,20 +77,23 @@ def rescaled(problem: Multilinear, pieces: Sequence[Tensor]) -> list[Tensor]:
 _POSITIVE = Constraint(nonnegative=True)
 
 
-def _best_scale(factor: Tensor, constraint: Constraint, weight: Tensor | None = None) -> Tensor:
+def _best_scale(
+    factor: Tensor, constraint: Constraint, weight: Tensor | None = None, team: Team = ALONE
+) -> Tensor:
     scale = factor.new_ones(factor.shape[1])
     if constraint.nonnegative:
         balance = factor * factor.abs() * (1 if weight is None else weight[:, None])
-        scale.masked_fill_(balance.sum(0) < 0, -1)
+        scale.masked_fill_(team.sum(balance.sum(0)) < 0, -1)
     if constraint.total is not None:
         positive = (factor * scale).clamp(min=0)
-        even = constraint.total / len(scale) / positive.mean(0)
+        even = constraint.total / len(scale) / team.mean(positive)[0]
         shares = (positive * even).nan_to_num(0, 0) / constraint.total
-        best = _POSITIVE.solve_rows(pack(shares.T @ shares)[None], shares.sum(0)[None], None)[0]
+        gram, rhs = team.sums(pack(shares.T @ shares), shares.sum(0))
+        best = _POSITIVE.solve_rows(gram[None], rhs[None], None)[0]
         scale = scale * even * torch.where(best > 0, best, _LEAST_SHARE)
     elif constraint.known is not None:
         known, seen = constraint.known.nan_to_num(0), factor * ~constraint.known.isnan()
-        best = (known * seen).sum(0) / seen.square().sum(0)
+        best = torch.div(*team.sums((known * seen).sum(0), seen.square().sum(0)))
         scale = torch.where(best != 0, best, scale).where(known.any(0), scale)
     return torch.where(scale.isfinite(), scale, 1)
 

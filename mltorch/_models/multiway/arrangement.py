@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+import torch
 from torch import Tensor
 
 from mltorch._models.multiway.model import Model
 from mltorch._solvers.constraints.constraint import Constraint
-from mltorch._solvers.correlated_rows import CorrelatedRows
+from mltorch._solvers.correlated_rows import CorrelatedRows, SummedCorrelatedRows
 from mltorch._solvers.multilinear.coupled import Coupled
 from mltorch._solvers.multilinear.network import Network
 from mltorch._solvers.multilinear.problem import Multilinear
 from mltorch.noise._profile import Sample, sample_rows
 from mltorch.noise._reach import refuse_overwhelming
+from mltorch.noise._rowwise import RowwisePrecision
 from mltorch.noise._survey import BadCells, Observations
 from mltorch_kernels import even
 from mltorch_kernels.choice import choose
 from mltorch_kernels.interface import Passes
+from mltorch_kernels.summed import Summed, over_all_rows
 
 Item = TypeVar("Item")
 _SAMPLED_PER_UNKNOWN = 4
@@ -41,13 +43,15 @@ class Arrangement:
         shape, self._unit = cells.values.shape, cells.value_unit
         self._n_modes, has_core = len(shape), len(constraints) > len(shape)
         self.counts = observations.slice_counts()
-        self._n_observed = int(observations.row_counts.sum())
+        self._n_observed = observations.n_observed
 
         values, sd, on_modes = cells.values, cells.sd, list(constraints[: len(shape)])
-        like = values.new_empty(0, dtype=cells.dtype)
+        like = torch.empty(0, dtype=cells.dtype, device=cells.device)
         coupled = set() if observations.precision is None else observations.precision.coupled
         candidates = [k for k, each in enumerate(on_modes) if not (each.unimodal or k in coupled)]
-        if not candidates:
+        if not cells.is_whole:
+            candidates = [0]
+        elif not candidates:
             values, sd, ranks = (
                 values[..., None],
                 sd[..., None],
@@ -77,7 +81,7 @@ class Arrangement:
 
     def sample(self) -> Sample:
         """Enough rows to start from, but few beside the data."""
-        (m, n), rank = self.cells.shape, max(self.network.ranks)
+        m, n, rank = self.cells.n_rows, self.cells.shape[1], max(self.network.ranks)
         wanted = _SAMPLED_PER_UNKNOWN * rank * m * n // self._n_observed
         wanted = m if m * n <= _SAMPLED_WHOLE else min(wanted, max(m // 8, rank))
         sample = sample_rows(self.cells, wanted)
@@ -99,14 +103,20 @@ class Arrangement:
             weights.append(typical.new_ones(self.network.shapes[-1][0]))
         rows, *constraints = self._constraints
         rest = self.network, rows, constraints, weights, self._n_observed
-        if (precision := self._observations.precision) is not None:
+        if isinstance(precision := self._observations.precision, RowwisePrecision):
+            return Coupled(self.cells, SummedCorrelatedRows(self.cells, precision), *rest)
+        if precision is not None:
             return Coupled(self.cells, CorrelatedRows(self.cells, precision, self.order), *rest)
         return Multilinear(self.cells, self._backend(tol), *rest)
 
     def _backend(self, tol: float) -> Passes:
         cells, (least_sd, most_sd) = self.cells, self._observations.sd_range
-        n_cells = math.prod(cells.shape)
+        n_cells = cells.n_cells
         general = choose(n_cells, cells.device, cells.dtype).backend
+        if not cells.is_whole and cells.complete and least_sd == most_sd:
+            return Summed(lambda _, part: even.Even(part, least_sd, general, tol), shares_gram=True)
+        if not cells.is_whole:
+            return over_all_rows(cells, general)
         # Taking the gaps back out of a slice's sums cancels badly if they are most of it.
         is_dense = all(2 * len(counts) * int(counts.min()) >= n_cells for counts in self.counts)
         pays = even.pays(cells.shape[0], n_cells, n_cells - self._n_observed)

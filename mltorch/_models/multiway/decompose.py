@@ -9,22 +9,26 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mltorch._models.large.samples import Samples
 from mltorch._models.multiway.model import Model
 from mltorch._models.multiway.search import search
 from mltorch._models.projection import residual_sd
 from mltorch._models.result import summary
 from mltorch._models.short import warn_of_short
 from mltorch._solvers.constraints.constraint import Constraint
-from mltorch._solvers.driver import Options, Outcome
+from mltorch._solvers.driver import Options
 from mltorch._solvers.multilinear.network import MOST_WAYS
 from mltorch._solvers.multilinear.problem import State
+from mltorch._solvers.outcome import Outcome
 from mltorch._tensors import as_tensor, narrow, working_dtype
-from mltorch.noise import Noise
-from mltorch.noise._independent import resolve
+from mltorch_kernels.team import ALONE
 
 
 def as_multiway(data: Any) -> Tensor:
-    X = as_tensor(data, "X")
+    return checked_multiway(as_tensor(data, "X"))
+
+
+def checked_multiway(X: Tensor) -> Tensor:
     if not 3 <= X.ndim <= MOST_WAYS or X.numel() == 0:
         remedy = "For a matrix, use mlpca or mcr." if X.ndim < 3 else "Merge some modes."
         raise ValueError(
@@ -54,28 +58,28 @@ class Decomposition(NamedTuple):
 
 
 def decompose(
-    X: Tensor,
+    samples: Samples,
     ranks: Sequence[int],
     constraints: Sequence[Constraint],
-    errors: tuple[Any, Noise | None],
     init: str | Model,
     options: Options,
 ) -> Decomposition:
     """`constraints` has one more entry than X has modes if the model has a core."""
-    observations = resolve(*errors)._observe(X)
-    counts = observations.slice_counts()
-    n_observed = int(counts[0].sum())
+    _refuse_tied_samples(samples, constraints[0])
+    observations, X = samples.observe(), samples.like
+    counts, n_observed = observations.slice_counts(), observations.n_observed
     unknowns = [
         _unknowns_per_slice(constraint, rank, len(each), X.device)
         for constraint, rank, each in zip(constraints, ranks, counts, strict=False)
     ]
-    n_entries = sum(int(torch.minimum(*pair).sum()) for pair in zip(counts, unknowns, strict=True))
+    entries = [int(torch.minimum(*pair).sum()) for pair in zip(counts, unknowns, strict=True)]
+    n_entries = samples.team.count(entries[0]) + sum(entries[1:])
     dof, is_certain = _degrees_of_freedom(n_observed - n_entries, ranks, constraints)
     if n_observed == 0 or dof < 0:
         raise ValueError(
-            f"X has too few observed cells ({n_observed} of {X.numel()}) to determine a model of "
-            f"rank {_rank_of(ranks, constraints)}. Lower the rank, or check for cells wrongly "
-            "marked as missing by NaN in X or an infinite sd."
+            f"X has too few observed cells ({n_observed} of {observations.cells.n_cells}) to "
+            f"determine a model of rank {_rank_of(ranks, constraints)}. Lower the rank, or check "
+            "for cells wrongly marked as missing by NaN in X or an infinite sd."
         )
     for mode, (seen, needed) in enumerate(zip(counts, unknowns, strict=True)):
         what = f"entries of factor {mode}"
@@ -87,14 +91,26 @@ def decompose(
     for mode, (factor, seen) in enumerate(zip(model.factors, counts, strict=True)):
         model.factors[mode] = factor * ((seen > 0)[:, None] | ~constraints[mode].movable(factor))
     fields = summary(outcome, to_chi2, model.factors[0], X.dtype)
-    has_errors = any(each is not None for each in errors)
     fields |= {
         "dof": dof if is_certain else None,
         "_known": [seen >= needed for seen, needed in zip(counts, unknowns, strict=True)],
-        "_residual_sd": None if has_errors else residual_sd(float(fields["chi2"]), dof),
+        "_residual_sd": None if samples.has_errors else residual_sd(float(fields["chi2"]), dof),
         "_on_samples": Constraint(constraints[0].nonnegative, total=constraints[0].total),
     }
     return Decomposition(model, constraints, counts, outcome, fields, X.dtype)
+
+
+def _refuse_tied_samples(samples: Samples, constraint: Constraint) -> None:
+    if constraint.unimodal and (samples.limit or samples.team is not ALONE):
+        raise ValueError(
+            "memory_limit and group take the samples apart, but unimodality ties them together. "
+            "Name the other modes in constraints, or put another mode first."
+        )
+    if constraint.known is not None and samples.team is not ALONE:
+        raise ValueError(
+            "With group, mode 0 cannot have known values. Put another mode first, or fit on one "
+            "process with memory_limit."
+        )
 
 
 def _rank_of(ranks: Sequence[int], constraints: Sequence[Constraint]) -> int | tuple[int, ...]:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mltorch._models.large.samples import Samples
 from mltorch._models.multiway.constraints import read_constraints
 from mltorch._models.multiway.decompose import checked_init, decompose
 from mltorch._models.multiway.interchange import read_model
@@ -78,7 +79,7 @@ def mcr(
     else:
         given = read_model(init, "init")
     start = checked_init(init, ("svd", "random"), given, X, ranks, False)
-    found = decompose(X, ranks, on_modes, (sd, noise), start, options)
+    found = decompose(Samples(X, sd, noise), ranks, on_modes, start, options)
     weights, (concentrations, spectra) = canonical_parafac(found.model.factors, on_modes)
     warn_unless_converged(found.outcome, f"MCR of rank {ranks[0]}")
     scalable = on_modes[0].scalable(concentrations)

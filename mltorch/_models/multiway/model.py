@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mltorch._models.signs import peak_signs
+from mltorch._models.signs import peak_signs, peaks
 from mltorch._solvers.constraints.constraint import Constraint
+from mltorch_kernels.team import ALONE, Team
 
 
 class Model(NamedTuple):
@@ -70,8 +71,14 @@ def lengths(matrix: Tensor) -> Tensor:
     return largest * (matrix / largest).norm(dim=0)
 
 
+def _lengths(factors: Sequence[Tensor], mode: int, team: Team) -> Tensor:
+    """Of a factor's columns, the first factor's over all members' rows."""
+    own = lengths(factors[mode])
+    return team.leaders(own if mode or team.size == 1 else lengths(team.gather(own[None])))
+
+
 def canonical_parafac(
-    factors: Sequence[Tensor], constraints: Sequence[Constraint]
+    factors: Sequence[Tensor], constraints: Sequence[Constraint], team: Team = ALONE
 ) -> tuple[Tensor, list[Tensor]]:
     """Weights and factors: unit columns, peaks positive, largest first, if constraints allow.
 
@@ -86,17 +93,18 @@ def canonical_parafac(
     for mode in reversed(range(len(factors))):
         factor, has_taker = factors[mode], sum(flippable[:mode], torch.zeros_like(weights)) > 0
         signs = torch.where(flippable[mode], torch.where(has_taker, peak_signs(factor), owed), 1)
-        length = torch.where(constraints[mode].scalable(factor), lengths(factor), 1)
+        length = torch.where(constraints[mode].scalable(factor), _lengths(factors, mode, team), 1)
         factors[mode] = factor * signs / torch.where(length > 0, length, 1)
         weights, owed = weights * length, owed * signs
+    weights, factors[1:] = team.leaders(weights), map(team.leaders, factors[1:])
     if any(constraint.known is not None for constraint in constraints):
         return weights, factors
-    sizes = math.prod(map(lengths, factors), start=weights)
+    sizes = math.prod((_lengths(factors, k, team) for k in range(len(factors))), start=weights)
     order = sizes.argsort(descending=True, stable=True)
     return weights[order], [factor[:, order] for factor in factors]
 
 
-def canonical_tucker(model: Model, constraints: Sequence[Constraint]) -> Model:
+def canonical_tucker(model: Model, constraints: Sequence[Constraint], team: Team) -> Model:
     """The form of a higher-order SVD, in as far as the constraints allow. The core's is last."""
     factors, core, on_core = list(model.factors), model.core, constraints[-1]
     assert core is not None
@@ -105,10 +113,12 @@ def canonical_tucker(model: Model, constraints: Sequence[Constraint]) -> Model:
     for mode, factor in enumerate(factors):
         taker = Constraint(known=None if on_core.known is None else along(on_core.known, mode))
         scalable.append(constraints[mode].scalable(factor) & taker.scalable(factor))
-        if rotates[mode]:
-            factors[mode], taken = torch.linalg.qr(factor)
+        if rotates[mode] and mode:
+            factors[mode], taken = map(team.leaders, torch.linalg.qr(factor))
+        elif rotates[mode]:
+            factors[mode], taken = team.qr(factor)
         else:
-            length = torch.where(scalable[mode], lengths(factor), 1)
+            length = torch.where(scalable[mode], _lengths(factors, mode, team), 1)
             factors[mode], taken = factor / torch.where(length > 0, length, 1), length.diag()
         core = times(core, mode, taken)
     for mode, (factor, constraint) in enumerate(zip(factors, constraints, strict=False)):
@@ -116,9 +126,12 @@ def canonical_tucker(model: Model, constraints: Sequence[Constraint]) -> Model:
         if rotates[mode]:
             turn = torch.linalg.svd(along(core, mode), full_matrices=False).Vh.T
         elif constraint.known is None and on_core.known is None:
-            sizes = lengths(along(core, mode)) * lengths(factor)
+            sizes = lengths(along(core, mode)) * _lengths(factors, mode, team)
             turn = turn[:, sizes.argsort(descending=True, stable=True)]
+        turn = team.leaders(turn)
         if not (constraint.nonnegative or on_core.nonnegative):
-            turn = turn * torch.where(scalable[mode], peak_signs(factor @ turn), 1)
+            highest = peaks(factor @ turn)[None]
+            highest = team.leaders(highest) if mode else team.gather(highest)
+            turn = turn * torch.where(scalable[mode], peak_signs(highest), 1)
         factors[mode], core = factor @ turn, times(core, mode, turn.T)
-    return Model(factors, core)
+    return Model([factors[0], *map(team.leaders, factors[1:])], team.leaders(core))

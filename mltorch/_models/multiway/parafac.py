@@ -9,8 +9,10 @@ from torch import Tensor
 
 from mltorch._models.gradients.multiway import ParafacForm
 from mltorch._models.gradients.optimum import differentiable
+from mltorch._models.large.run import Large, run
+from mltorch._models.large.samples import Samples
 from mltorch._models.multiway.constraints import read_constraints
-from mltorch._models.multiway.decompose import as_multiway, checked_init, decompose
+from mltorch._models.multiway.decompose import checked_init, checked_multiway, decompose
 from mltorch._models.multiway.interchange import read_model
 from mltorch._models.multiway.model import canonical_parafac, lengths
 from mltorch._models.multiway.results import ParafacFit
@@ -37,6 +39,11 @@ def parafac(
     tol: float = 1e-10,
     max_iter: int = 1000,
     progress: bool | None = None,
+    memory_limit: str | int | None = None,
+    device: Any = None,
+    group: Any = None,
+    checkpoint: Any = None,
+    checkpoint_every: float = 60.0,
 ) -> ParafacFit:
     """Find the sum M of `rank` outer products that minimises ``chi2 = Σ ((X - M) / sd)²``.
 
@@ -48,6 +55,8 @@ def parafac(
         The number of components. It may exceed the size of a mode.
     sd, noise, n_starts, seed, tol, max_iter, progress
         As in `mlpca`.
+    memory_limit, device, group, checkpoint, checkpoint_every
+        As in `mlpca`, with the slices along the first mode for its rows.
     constraints : name, list of names, or dict from a mode to its constraints, optional
         Names outside a dict apply to all modes. A mode's constraints are one of these, or a list:
 
@@ -69,17 +78,27 @@ def parafac(
     -----
     ConvergenceWarning, DegeneracyWarning, UnderdeterminedWarning
     """
-    X = as_multiway(X)
-    options = Options(n_starts, seed, tol, max_iter, progress)
+    return run(
+        lambda samples, options: _fit(samples, rank, constraints, init, options),
+        (X, sd, noise),
+        (n_starts, seed, tol, max_iter, progress),
+        Large(memory_limit, device, group, checkpoint, checkpoint_every),
+        {"model": "parafac", "rank": rank, "constraints": constraints},
+        init,
+    )
+
+
+def _fit(samples: Samples, rank: int, constraints: Any, init: Any, options: Options) -> ParafacFit:
+    X = checked_multiway(samples.like)
     ranks = [whole_number(rank, "rank", 1)] * X.ndim
     on_modes = read_constraints(constraints, X, ranks, has_core=False)
     start = checked_init(
         init, ("auto", "dtld", "svd", "random"), read_model(init, "init"), X, ranks, False
     )
-    found = decompose(X, ranks, on_modes, (sd, noise), start, options)
-    weights, factors = canonical_parafac(found.model.factors, on_modes)
+    found = decompose(samples, ranks, on_modes, start, options)
+    weights, factors = canonical_parafac(found.model.factors, on_modes, samples.team)
     warn_unless_converged(found.outcome, f"PARAFAC of rank {ranks[0]}")
-    _warn_of_degeneracy(weights, factors)
+    _warn_of_degeneracy(weights, [samples.team.condensed(factors[0]), *factors[1:]])
     return ParafacFit(
         weights=narrow(weights, X.dtype),
         factors=found.reported(factors),

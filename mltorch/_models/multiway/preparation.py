@@ -11,9 +11,10 @@ from torch import Tensor
 from mltorch._models.multiway.alignment import reordered, rescaled
 from mltorch._models.multiway.starts import random_start
 from mltorch._solvers.batch.multilinear import starts_per_batch, sweep_together
-from mltorch._solvers.driver import Options, Outcome, Status, minimise
+from mltorch._solvers.driver import Options, minimise
 from mltorch._solvers.multilinear.problem import Multilinear, State
 from mltorch._solvers.multilinear.stages import BlockDescent
+from mltorch._solvers.outcome import Outcome, Status
 
 _ROUGH = Options(n_starts=1, seed=0, tol=1e-5, max_iter=100, progress=False)
 _AT_REST, _MOST_SWEEPS = 1e-9, 120

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -37,7 +37,15 @@ class MultiwayFit(Fit):
         factors, core = self._model()
         return sparing_gaps(lambda *each: function(Model(list(each), core)), *factors)
 
-    def project(self, X: Any, *, sd: Any = None, noise: Noise | None = None) -> Projection:
+    def project(
+        self,
+        X: Any,
+        *,
+        sd: Any = None,
+        noise: Noise | None = None,
+        memory_limit: str | int | None = None,
+        device: Any = None,
+    ) -> Projection:
         """Maximum-likelihood scores of samples, each with its own errors and gaps.
 
         The scores obey non-negativity and closure if the fit's first mode did. Their covariance
@@ -50,8 +58,14 @@ class MultiwayFit(Fit):
         sd, noise
             Their errors. With neither, the errors are taken to be equal and their level is
             estimated from residuals: the fit's if it had no sd either, else those of `X`.
+        memory_limit, device
+            As in `mlpca`.
         """
-        return project(self._span(), X, sd, noise)
+        return project(self._span(), X, sd, noise, device, memory_limit)
+
+    def _without_samples(self: Any) -> Any:
+        factors, known = ([a[:0].clone(), *rest] for a, *rest in (self.factors, self._known))
+        return replace(self, factors=factors, _known=known)
 
     def _span(self) -> Span:
         known = reduce(lambda so_far, mode: so_far[..., None] & mode, self._known[1:])

@@ -19,13 +19,15 @@ from mltorch._models.multiway.starts import (
     svd_start,
     trilinear_start,
 )
+from mltorch._solvers.checkpoint import Journal
 from mltorch._solvers.constraints.constraint import Constraint
-from mltorch._solvers.driver import Options, Outcome, Status, minimise
+from mltorch._solvers.driver import Options, minimise
 from mltorch._solvers.multilinear.problem import Multilinear, State
 from mltorch._solvers.multilinear.stages import BlockDescent, Refinement
-from mltorch.noise._independent import Independent
-from mltorch.noise._separable import along, outer
+from mltorch._solvers.outcome import Outcome, Status
+from mltorch.noise._separable import along
 from mltorch.noise._survey import Observations
+from mltorch.noise._whitened import whitened
 
 _BRIEF = 200
 _NEARLY_EXACT = 1e10  # chi², in units of its own rounding error
@@ -58,7 +60,8 @@ def search(
         return found
     if has_core and observations.cells.complete:  # the core already says so, by its zeros
         return found
-    brief, modes = replace(options, n_starts=1, max_iter=_BRIEF, progress=False), range(len(ranks))
+    brief = replace(options, n_starts=1, max_iter=_BRIEF, progress=False, checkpoint=None)
+    modes = range(len(ranks))
     for lowered in [[mode] for mode in modes] if has_core else [list(modes)]:
         lower = [rank - (mode in lowered) for mode, rank in enumerate(ranks)]
         if min(lower) > 0:
@@ -96,14 +99,8 @@ def _search_whitened(
             factors=[along(L, each, 0, how) if L.ndim == 2 else each for L, each in pairs]
         )
 
-    white = observations.cells.values.to(observations.cells.dtype)
-    for mode, root in enumerate(roots):
-        white = along(root, white, mode, "L⁻¹") if root.ndim == 2 else white
-    sd = outer(
-        [root if root.ndim == 1 and (root != 1).any() else root.new_ones(1) for root in roots]
-    )
     init = init if isinstance(init, str) else mapped(init, "L⁻¹")
-    found = search(Independent(sd)._observe(white), ranks, constraints, init, options)
+    found = search(whitened(observations, roots), ranks, constraints, init, options)
     return found._replace(model=mapped(found.model, "L"))
 
 
@@ -158,8 +155,22 @@ def _minimise(
 ) -> Found:
     stages = [partial(stage, problem, options.tol) for stage in (BlockDescent, Refinement)]
     ratio = problem.cells.value_unit / problem.cells.sd_unit
-    outcome = minimise(starts, stages, options, ratio * ratio)
+    outcome = minimise(starts, stages, options, ratio * ratio, _journal(problem, options, ratio))
     best = outcome.point
     is_exact = best.chi2 <= _NEARLY_EXACT * best.resolution and problem.fits_exactly(best)
     model = arrangement.model([best.coefficients, *best.parts])
     return Found(model, outcome, is_exact, observations.to_chi2)
+
+
+def _journal(problem: Multilinear, options: Options, ratio: float) -> Journal[State] | None:
+    if options.checkpoint is None:
+        return None
+    like = [problem.weights[0].new_empty(shape) for shape in problem.network.shapes]
+    return Journal(
+        options.checkpoint,
+        problem.cells.team,
+        ratio * ratio,
+        like,
+        lambda state: state.parts,
+        problem.evaluate,
+    )

@@ -42,7 +42,7 @@ def svd_start(problem: Multilinear, sample: Sample) -> list[Tensor]:
 
 
 def allows_trilinear(problem: Multilinear) -> bool:
-    *_, third, second, _ = sorted((1, *problem.cells.values.shape))
+    *_, third, second, _ = sorted((1, problem.cells.n_rows, *problem.network.sizes))
     return second >= problem.network.ranks[0] and third >= 2
 
 

@@ -6,12 +6,14 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from torch import Tensor
+import torch
 
 from mltorch._models.gradients.multiway import TuckerForm
 from mltorch._models.gradients.optimum import differentiable
+from mltorch._models.large.run import Large, run
+from mltorch._models.large.samples import Samples
 from mltorch._models.multiway.constraints import read_constraints
-from mltorch._models.multiway.decompose import as_multiway, checked_init, decompose
+from mltorch._models.multiway.decompose import checked_init, checked_multiway, decompose
 from mltorch._models.multiway.interchange import read_model
 from mltorch._models.multiway.model import canonical_tucker
 from mltorch._models.multiway.results import TuckerFit
@@ -35,6 +37,11 @@ def tucker(
     tol: float = 1e-10,
     max_iter: int = 1000,
     progress: bool | None = None,
+    memory_limit: str | int | None = None,
+    device: Any = None,
+    group: Any = None,
+    checkpoint: Any = None,
+    checkpoint_every: float = 60.0,
 ) -> TuckerFit:
     """Find the Tucker model M of given ranks that minimises ``chi2 = Σ ((X - M) / sd)²``.
 
@@ -45,6 +52,8 @@ def tucker(
     ranks : one int a mode, or one for all
     sd, noise, n_starts, seed, tol, max_iter, progress
         As in `mlpca`.
+    memory_limit, device, group, checkpoint, checkpoint_every
+        As in `mlpca`, with the slices along the first mode for its rows.
     constraints : optional
         As in `parafac`. The dict may also have the key "core", for "nonnegative" or an array of
         known entries, such as zeros, with NaN in the others. Names outside a dict leave it free.
@@ -61,9 +70,19 @@ def tucker(
     -----
     ConvergenceWarning, UnderdeterminedWarning
     """
-    X = as_multiway(X)
-    options = Options(n_starts, seed, tol, max_iter, progress)
-    ranks = _checked_ranks(ranks, X)
+    return run(
+        lambda samples, options: _fit(samples, ranks, constraints, init, options),
+        (X, sd, noise),
+        (n_starts, seed, tol, max_iter, progress),
+        Large(memory_limit, device, group, checkpoint, checkpoint_every),
+        {"model": "tucker", "ranks": ranks, "constraints": constraints},
+        init,
+    )
+
+
+def _fit(samples: Samples, given: Any, constraints: Any, init: Any, options: Options) -> TuckerFit:
+    X = checked_multiway(samples.like)
+    ranks = _checked_ranks(given, samples.whole_shape)
     on_parts = read_constraints(constraints, X, ranks, has_core=True)
     for mode, rank in enumerate(ranks):
         if rank > (others := math.prod(ranks) // rank) and on_parts[mode].is_free:
@@ -72,22 +91,24 @@ def tucker(
                 f"room for only {others}, their product. Lower it to that, which fits as well."
             )
     start = checked_init(init, ("svd", "random"), read_model(init, "init"), X, ranks, True)
-    found = decompose(X, ranks, on_parts, (sd, noise), start, options)
-    factors, core = canonical_tucker(found.model, on_parts)
+    found = decompose(samples, ranks, on_parts, start, options)
+    factors, core = canonical_tucker(found.model, on_parts, samples.team)
     assert core is not None
     warn_unless_converged(found.outcome, f"Tucker3 of ranks {ranks}")
     core = narrow(core, X.dtype).contiguous()
     return TuckerFit(core=core, factors=found.reported(factors), **found.fields)
 
 
-def _checked_ranks(given: Any, X: Tensor) -> tuple[int, ...]:
+def _checked_ranks(given: Any, shape: torch.Size) -> tuple[int, ...]:
     is_one = not isinstance(given, Sequence) and getattr(given, "ndim", 0) == 0
     ranks = tuple(
-        whole_number(each, "each rank", 1) for each in ([given] * X.ndim if is_one else given)
+        whole_number(each, "each rank", 1) for each in ([given] * len(shape) if is_one else given)
     )
-    if len(ranks) != X.ndim:
-        raise ValueError(f"ranks={ranks} must have one entry for each of the {X.ndim} modes of X.")
-    for mode, (rank, size) in enumerate(zip(ranks, X.shape, strict=True)):
+    if len(ranks) != len(shape):
+        raise ValueError(
+            f"ranks={ranks} must have one entry for each of the {len(shape)} modes of X."
+        )
+    for mode, (rank, size) in enumerate(zip(ranks, shape, strict=True)):
         if rank > size:
             raise ValueError(
                 f"ranks={ranks} is too high: mode {mode} of X has only {size} entries. Lower that "

@@ -37,6 +37,11 @@ class _Members(NamedTuple):
     converged: Tensor
 
 
+def batch_numbers(device: torch.device) -> int:
+    """How many the largest array of a batch may hold."""
+    return 2**21 if device.type == "cpu" else 2**27
+
+
 def descend(problem: Bilinears, parameters: Tensor, tol: float, max_iter: int) -> Ends:
     points = problem.evaluate(parameters)
     history = [points.chi2]

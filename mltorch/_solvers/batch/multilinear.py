@@ -11,11 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, vmap
 
+from mltorch._solvers.batch.descent import batch_numbers
 from mltorch._solvers.constraints.constraint import Constraint
 from mltorch._solvers.multilinear.problem import LARGEST_DIRECT_CORE, Multilinear
 from mltorch_kernels.small import apply, inverse_factor, packed_products, solve, unpack
 
-_CPU_NUMBERS, _GPU_NUMBERS = 2**21, 2**27  # in the largest array of a batch
 _FEWEST_MEMBERS = 16  # that must fit; a larger problem keeps the device busy alone
 _SWEEPS_PER_LOOK = 4
 
@@ -36,10 +36,10 @@ class End(NamedTuple):
 def starts_per_batch(problem: Multilinear) -> int:
     """Zero if they are better taken in turn."""
     (m, n), network = problem.cells.shape, problem.network
-    if network.has_core and math.prod(network.ranks) > LARGEST_DIRECT_CORE:
+    is_large = network.has_core and math.prod(network.ranks) > LARGEST_DIRECT_CORE
+    if is_large or not problem.cells.is_whole:
         return 0
-    room = _CPU_NUMBERS if problem.cells.device.type == "cpu" else _GPU_NUMBERS
-    count = room // max(m * n, (m + n) * max(network.ranks) ** 2)
+    count = batch_numbers(problem.cells.device) // max(m * n, (m + n) * max(network.ranks) ** 2)
     return count if count >= _FEWEST_MEMBERS else 0
 
 

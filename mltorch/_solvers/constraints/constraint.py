@@ -62,7 +62,7 @@ class Constraint:
     nonnegative: bool = False
     unimodal: bool = False  # each column has one peak
     total: float | None = None  # closure: what each row sums to
-    known: Tensor | None = None  # (k, r), NaN where an entry is to be fitted
+    known: Tensor | None = None  # (k, r), or (1, r) for all rows; NaN where it is to be fitted
 
     @property
     def is_free(self) -> bool:
@@ -97,7 +97,9 @@ class Constraint:
         return Constraint(self.nonnegative)
 
     def of_rows(self, rows: slice | Tensor) -> Constraint:
-        return self if self.known is None else replace(self, known=self.known[rows])
+        if self.known is None or len(self.known) == 1:
+            return self
+        return replace(self, known=self.known[rows])
 
     def group(self, values: Tensor) -> int:
         """For the active-set method."""
@@ -106,7 +108,8 @@ class Constraint:
     def movable(self, values: Tensor) -> Tensor:
         if self.known is None:
             return torch.ones_like(values, dtype=torch.bool)
-        return self.known.isnan()
+        is_open = self.known.isnan()
+        return is_open.expand_as(values) if len(is_open) == 1 else is_open
 
     def feasible(self, values: Tensor, weight: Tensor | None = None) -> Tensor:
         """Allowed values near `values`. `weight`, (k,), says how much each row matters."""

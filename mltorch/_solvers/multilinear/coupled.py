@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mltorch._solvers.constraints.active_set import face_inverse
-from mltorch._solvers.correlated_rows import CorrelatedRows
+from mltorch._solvers.correlated_rows import CorrelatedRows, SummedCorrelatedRows, has_short_rows
 from mltorch._solvers.multilinear.network import Parts
 from mltorch._solvers.multilinear.problem import Columns, Multilinear
 from mltorch._solvers.separable import diagonal_blocks
@@ -28,17 +28,17 @@ _FALL, _MOST_STEPS = 1e-4, 30  # of conjugate gradients; later sweeps make up th
 class Coupled(Multilinear):
     """`Columns.gram` holds the rows' coefficients, from which its products are made."""
 
-    backend: CorrelatedRows
+    backend: CorrelatedRows | SummedCorrelatedRows
 
     @property
     def sweeps_after_steps(self) -> bool:
         """Where no rows are eliminated, a sweep does their job of following a bent valley."""
-        return self.is_bounded or self.cells.shape[0] == 1
+        return self.is_bounded or self.cells.n_rows == 1
 
     @property
     def is_written_out(self) -> bool:
         """Whether the one part is the basis itself, so that the back end has its matrices."""
-        return len(self.constraints) == 1 and self.backend.has_short_rows
+        return len(self.constraints) == 1 and has_short_rows(self.cells)
 
     @property
     def has_cheap_hessian(self) -> bool:
@@ -49,7 +49,7 @@ class Coupled(Multilinear):
 
     def weigh(self, gram: Tensor, change: Tensor) -> Tensor:
         flat = change.flatten(-len(self.network.sizes))
-        return (gram.T @ self.backend.apply(gram @ flat)).view(change.shape)
+        return self.backend.column_product(gram, flat).view(change.shape)
 
     def step(self, parts: Parts, part: int, gram: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
         equations = Equations(self, parts, part, gram)
@@ -57,7 +57,7 @@ class Coupled(Multilinear):
 
     def batch_size(self) -> int:
         """How many changes of the basis may be held at once."""
-        m, rank = self.cells.shape[0], self.network.ranks[0]
+        m, rank = self.cells.n_rows, self.network.ranks[0]
         return max(1, self.backend.precision.batch_size * m // max(m, rank))
 
 
@@ -72,7 +72,7 @@ class Equations:
         self._mode = None if is_core else problem.backend.order[part + 1]
         self._is_coupled = is_core or self._mode in problem.backend.precision.coupled
         work = _BOUNDED_DIRECT_WORK if is_core or self._constraint.nonnegative else _DIRECT_WORK
-        is_cheap = size <= _LARGEST_DIRECT and size * math.prod(problem.cells.shape) <= work
+        is_cheap = size <= _LARGEST_DIRECT and size * problem.cells.n_cells <= work
         self._is_direct = self._is_coupled and (is_cheap or problem.has_cheap_hessian)
 
     def product(self, moves: Tensor) -> Tensor:

@@ -64,6 +64,6 @@ class CoupledSecondOrder(SecondOrder):
         if size > LARGEST_HESSIAN:
             return math.inf
         # In the time it takes to weigh one cell, with each call's fixed cost.
-        cells = math.prod(self._problem.cells.shape)
+        cells = self._problem.cells.n_cells
         probing = size * cells / (10 if self._problem.is_written_out else 1)
         return (1e5 + probing + size**3 / 300) / (2e5 + 3 * cells)

@@ -96,7 +96,7 @@ class Multilinear:
 
     def attempt(self, parts: Parts, near: State | None = None) -> State:
         """`evaluate`, with chi² and its resolution not yet read from the device."""
-        parts = self.scales.normalise(parts)
+        parts = list(map(self.cells.team.leaders, self.scales.normalise(parts)))
         basis, given = self.basis(parts), None
         if self.rows.is_fixed:
             given = self.rows.known
@@ -129,7 +129,7 @@ class Multilinear:
         for rows, w, x in self.cells.blocks():
             squares = torch.stack((basis.residual(x, state.coefficients[rows]), x)).square_()
             sums.append(torch.stack(((squares * w).sum((1, 2)), (squares * (w > 0)).sum((1, 2)))))
-        misfit, size = torch.stack(sums).sum(0).T  # weighted and not
+        misfit, size = self.cells.team.sum(torch.stack(sums).sum(0)).T  # weighted and not
         return bool((misfit <= _EXACT * torch.finfo(size.dtype).eps * size).all())
 
     def by_mode(self, per_column: Tensor) -> Tensor:

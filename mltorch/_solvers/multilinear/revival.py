@@ -30,7 +30,7 @@ def has_idle(problem: Multilinear, state: State) -> Tensor:
 
 def _used(problem: Multilinear, state: State) -> list[Tensor]:
     """Which components of each mode are in use. The rows are mode 0."""
-    used = [state.coefficients.any(0)]
+    used = [problem.cells.team.sum(state.coefficients.any(0))]
     if not problem.network.has_core:
         used = [torch.stack([used[0], *(factor.any(0) for factor in state.parts)]).all(0)]
     else:
@@ -48,7 +48,7 @@ def _worst_cell(problem: Multilinear, state: State) -> tuple[Tensor, ...]:
         residual = basis.residual(x, state.coefficients[rows])
         residual.clamp_(min=0 if only_upwards else -math.inf)
         worst += residual.square_().mul_(w).sum(0)
-    return torch.unravel_index(worst.argmax(), problem.network.sizes)
+    return torch.unravel_index(problem.cells.team.sum(worst).argmax(), problem.network.sizes)
 
 
 def _restarted(

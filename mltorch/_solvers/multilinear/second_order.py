@@ -184,6 +184,7 @@ class SecondOrder:
             whitened = (inverse @ torch.cat(each, 2)).flatten(0, 1)
             matrix.addmm_(whitened.T, whitened, alpha=-1)
 
+        matrix, gram = problem.cells.team.sums(matrix, gram)
         gram = gram.view(rank, rank, *network.sizes)
         for part, span in enumerate(spans):
             if network.is_core(part):
@@ -218,7 +219,8 @@ class SecondOrder:
 
     @cached_property
     def hessian_cost(self) -> float:
-        (m, n), rank = self._problem.cells.shape, self._network.ranks[0]
+        cells, rank = self._problem.cells, self._network.ranks[0]
+        m, n = cells.n_rows, cells.shape[1]
         size = sum(self._heights) * self._width
         if size > LARGEST_HESSIAN:
             return math.inf

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from mltorch._solvers.anderson import Anderson
-from mltorch._solvers.driver import Status
 from mltorch._solvers.multilinear.coupled import Coupled
 from mltorch._solvers.multilinear.coupled_order import CoupledSecondOrder
 from mltorch._solvers.multilinear.problem import Multilinear, State
 from mltorch._solvers.multilinear.revival import has_idle, revive
 from mltorch._solvers.multilinear.second_order import SecondOrder
+from mltorch._solvers.outcome import Status
 from mltorch._solvers.variable_projection import VariableProjection
 from mltorch_kernels.host import Number, read_ahead
 from mltorch_kernels.small import apply, inverse_factor

@@ -1,0 +1,59 @@
+"""The data and errors of a command, as a fit takes them and as its plots show them."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mltorch._cli.inputs import on_device, read_errors, read_sd
+from mltorch._devices import resolve_device
+from mltorch._io.table import Table
+from mltorch._models.large.samples import Samples
+from mltorch.noise import Noise
+
+_SHOWN_ROWS, _SHOWN_CELLS = 2000, 2**21
+
+
+class Shown(NamedTuple):
+    """All samples or, of streamed data, an even spread."""
+
+    data: Table
+    X: Tensor
+    errors: Noise | None
+
+
+class Given(NamedTuple):
+    X: Any
+    settings: dict[str, Any]  # the errors, and where to compute
+    shown: Shown
+    device: torch.device
+
+
+def read_given(arguments: argparse.Namespace, data: Table) -> Given:
+    if arguments.memory_limit is None:
+        X = on_device(arguments, data)
+        errors = read_errors(arguments, data, X)
+        return Given(X, {"noise": errors}, Shown(data, X, errors), X.device)
+    for flag in "constant", "replicates":
+        if getattr(arguments, flag) is not None:
+            raise ValueError(
+                f"--{flag} works out errors from all the data at once, which --memory-limit rules "
+                "out. Give --sd or --covariance."
+            )
+    sd = read_sd(arguments, data)
+    noise = None if sd is not None else read_errors(arguments, data, data.values)
+    device, limit = resolve_device(arguments.device, data.values.size), arguments.memory_limit
+    samples = Samples(data.values, sd, noise, device, limit)
+    count = min(len(data.values), _SHOWN_ROWS, max(2, _SHOWN_CELLS // data.values[0].size))
+    rows = torch.arange(count) * len(data.values) // count
+    X, errors = samples.of_rows(rows)
+    names = [data.labels[0][row] if data.labels[0] else str(row + 1) for row in rows.tolist()]
+    some = replace(data, values=X.numpy(), labels=(names, *data.labels[1:]))
+    settings = {"sd": sd, "noise": noise, "device": device, "memory_limit": limit}
+    return Given(
+        data.values, settings, Shown(some, X, errors if samples.has_errors else None), device
+    )

@@ -1,0 +1,52 @@
+"""The precision of rows that are streamed or shared among processes."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from mltorch.noise._base import Noise, observed_cells
+from mltorch.noise._precision import BATCH_CELLS, Precision
+from mltorch_kernels.cells import Cells, Index
+
+
+class RowwisePrecision(Precision):
+    """It cannot be applied itself, but makes each part's. The errors must not tie rows.
+
+    What it tells the solvers is the same for every member of the team.
+    """
+
+    def __init__(self, errors: Noise, cells: Cells, first: Precision) -> None:
+        """`first` is that of this member's first part."""
+        self._errors, self._cells, self._first = errors, cells, first
+        self.shape, self.dtype, self.device = cells.values.shape, cells.dtype, cells.device
+        self.coupled, self._typical = first.coupled, dict[int, Tensor | None]()
+
+    def of_part(self, rows: Index, part: Cells) -> Precision:
+        if part.shape == self._cells.shape:
+            return self._first
+        precision = self._errors._of_rows(rows, self.shape)._precision(observed_cells(part))
+        assert precision is not None
+        return precision
+
+    @property
+    def batch_size(self) -> int:
+        return max(1, BATCH_CELLS // self._cells.n_cells)
+
+    def typical_root(self, mode: int) -> Tensor | None:
+        if mode not in self._typical:
+            like = torch.empty(0, dtype=self.dtype, device=self.device)
+            self._typical[mode] = self._cells.team.announce(self._first.typical_root(mode), like)
+        return self._typical[mode]
+
+    def separable_roots(self) -> list[Tensor] | None:
+        """Only if all members have the same ones within a sample."""
+        cells, team = self._cells, self._cells.team
+        roots = self._errors._separable_roots(self.shape) if cells.complete else None
+        if team.count(roots is None) or roots is None:
+            return None
+        roots = [each.to(self.device, self.dtype) for each in roots]
+        leaders = [team.announce(each, each) for each in roots[1:]]
+        pairs = zip(leaders, roots[1:], strict=True)
+        is_same = all(theirs is not None and theirs.equal(own) for theirs, own in pairs)
+        return None if team.count(not is_same) else roots

@@ -1,0 +1,119 @@
+"""One of three processes: ``python -m tests.member FOLDER RANK NAME...``.
+
+It fits the named cases, then goes through the mishaps, and pickles what it saw. The last one dies.
+"""
+
+import datetime
+import os
+import pickle
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+import mltorch
+from mltorch import noise
+from mltorch._solvers.alternating import Alternating
+from tests.large_cases import NAMES, case
+
+SHARES = [(0, 17, 41, 60), (0, 0, 1, 60), (0, 35, 35, 60), (0, 25, 60)]
+
+
+def shares(name):
+    """The ends of each process's rows. Some hold none or one, and some groups have two."""
+    return SHARES[NAMES.index(name) % len(SHARES)]
+
+
+def outcome(call):
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return call()
+    except Exception as error:
+        return type(error), str(error)
+
+
+def fit_cases(names, rank, groups):
+    found = {}
+    for name in names:
+        problem, ends = case(name), shares(name)
+        if rank < len(ends) - 1:
+            limit = problem.limit(14) if rank == 1 else None
+            rows = slice(*ends[rank : rank + 2])
+            found[name] = problem.fit(rows, group=groups[len(ends) - 1], memory_limit=limit)
+    return found
+
+
+def mishaps(rank, folder):
+    problem, rows = case("second order"), slice(20 * rank, 20 * rank + 20)
+    X, sd, world = problem.X[rows], problem.errors(rows)["sd"], dist.group.WORLD
+    bad, cube = sd.copy(), case("parafac").X[rows]
+    bad[4, 5] = -1
+
+    def fit(only=None, **odd):
+        given = {"X": X, "rank": 2, "sd": sd, "group": world}
+        return lambda: mltorch.numpy.mlpca(**given | (odd if only in (None, rank) else {}))._result
+
+    def misled():
+        step = Alternating.step
+        if rank == 1:
+            Alternating.step = lambda solver: solver._problem.reduced_gram(solver.point)
+        try:
+            fit()()
+        finally:
+            Alternating.step = step
+
+    checkpoint = folder / f"only the first is used {rank}"
+    return {
+        "bad sd": fit(1, sd=bad),
+        "bad sd beside an empty process": fit(**[{"X": X[:0]}, {}, {"sd": bad}][rank]),
+        "words": fit(2, X=[["a", "b"]]),
+        "columns": fit(2, X=X[:, 1:], sd=sd[:, 1:]),
+        "rank": fit(0, rank=3),
+        "rank too high": fit(rank=15),
+        "max_iter": fit(1, max_iter=0),
+        "kind of noise": fit(1, sd=None, noise=noise.LowRank(sd, np.ones((14, 1)))),
+        "tied rows": fit(0, sd=None, noise=noise.Correlated(np.eye(20) + 1, 0)),
+        "all empty": fit(X=X[:0]),
+        "known scores": lambda: mltorch.parafac(
+            cube, 1, constraints={0: np.ones((20, 1))}, group=world
+        ),
+        "out of step": misled,
+        "no seed": fit(init="random", seed=None),
+        "a process without observations": fit(1, X=np.full_like(X, np.nan)),
+        "a profile of its own": fit(sd=problem.errors(slice(None))["sd"][rank]),
+        "a covariance of its own": fit(sd=None, noise=noise.Correlated(np.eye(14) + rank + 1)),
+        "stopped": fit(checkpoint=checkpoint, max_iter=4),
+        "resumed": fit(checkpoint=checkpoint),
+    }
+
+
+def die_in_a_fit(rank):
+    if rank == 2:
+        Alternating.step = lambda _: os._exit(9)
+    problem, rows = case("mlpca"), slice(20 * rank, 20 * rank + 20)
+    return problem.fit(rows, group=dist.group.WORLD)
+
+
+def main(folder, rank, *names):
+    folder, rank = Path(folder), int(rank)
+    torch.set_num_threads(1)
+    dist.init_process_group(
+        "gloo",
+        init_method=(folder / "store").as_uri(),
+        rank=rank,
+        world_size=3,
+        timeout=datetime.timedelta(minutes=10),
+    )
+    found = fit_cases(names, rank, {3: dist.group.WORLD, 2: dist.new_group([0, 1])})
+    found |= {name: outcome(call) for name, call in mishaps(rank, folder).items()}
+    (folder / f"found {rank}").write_bytes(pickle.dumps(found))
+    death = outcome(lambda: die_in_a_fit(rank))
+    (folder / f"death {rank}").write_bytes(pickle.dumps(death))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
