@@ -29,11 +29,10 @@ def calibration(
 ) -> Calibration:
     """`seen` is of the calibration samples, and `line` holds the slopes and the level."""
     (slopes, level), scores = line, seen.scores
-    counted = (
-        scores.new_ones(len(scores), dtype=torch.bool)
-        if seen.covariance is None
-        else seen.covariance[:, 0, 0].isfinite()
-    )
+    if seen.covariance is None:
+        counted = scores.new_ones(len(scores), dtype=torch.bool)
+    else:  # a sample with too few observations has no scores to regress on
+        counted = seen.covariance[:, 0, 0].isfinite()
     count = int(counted.sum())
     centre, root = design_root(scores.nan_to_num(0), counted.to(scores), given.has_intercept)
     first = scores.new_zeros(1, len(root) + 1)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from mltorch._calibration.assembly import calibration
 from mltorch._calibration.inputs import standards
-from mltorch._calibration.likelihood import seen_again
 from mltorch._calibration.result import Calibration
 from mltorch._calibration.scoring import Projector
 from mltorch._models.multiway.model import Model
@@ -40,18 +40,10 @@ def cls(
         Whether to fit a constant background spectrum as well.
     """
     given = standards(X, y, sd, noise, fit_intercept)
-    (m, k), observations = given.y.shape, (given.errors or Independent(1.0))._observe(given.X)
+    m, k = given.y.shape
+    observations = (given.errors or Independent(1.0))._observe(given.X)
     design = torch.cat((given.y, given.y.new_ones(m, int(given.has_intercept))), 1)
-    if (
-        k > given.X.shape[1]
-        or torch.linalg.matrix_rank((design / design.norm(dim=0)).nan_to_num(0)) < design.shape[1]
-    ):
-        raise ValueError(
-            f"The spectra of {k} species cannot be told apart in X of shape "
-            f"{tuple(given.X.shape)}. "
-            "That takes as many channels, and concentrations that vary independently. If they sum "
-            "to a constant, pass fit_intercept=False."
-        )
+    _check_distinct(design, k, given.X.shape)
     with holding_warnings():  # which would call the channels rows
         by_channel = solve_samples(
             Span(design, design.new_ones(m, dtype=torch.bool)),
@@ -62,20 +54,27 @@ def cls(
     is_empty = observations.column_counts == 0
     warn_of_short("column", "spectra", ~known, is_empty, k)
     if observations.precision is not None:
-        start, constraints = (
-            Model([design, spectra.nan_to_num(0)]),
-            [Constraint(known=design), Constraint()],
-        )
+        start = Model([design, spectra.nan_to_num(0)])
+        constraints = [Constraint(known=design), Constraint()]
         found = search_from(
             observations, [design.shape[1]] * 2, constraints, iter([start]), _OPTIONS
         )
         warn_unless_converged(found.outcome, "CLS")
         spectra = found.model.factors[1].masked_fill(is_empty[:, None], torch.nan)
         converged = found.outcome.status is Status.CONVERGED
-    scoring = Projector(
-        Span(spectra[:, :k], known, None, spectra[:, k] if given.has_intercept else None)
-    )
-    seen = seen_again(scoring, given)
+    background = spectra[:, k] if given.has_intercept else None
+    scoring = Projector(Span(spectra[:, :k], known, column_offset=background))
+    seen = scoring.see_again(given.X, given.errors)
     line = torch.eye(k, dtype=design.dtype, device=design.device), design.new_zeros(k)
     x_dof = int(seen.dof.sum()) - (int(known.sum()) - k) * design.shape[1]
     return calibration("cls", given, scoring, seen, line, spectra[:, :k], x_dof, converged)
+
+
+def _check_distinct(design: Tensor, n_species: int, shape: torch.Size) -> None:
+    rank = torch.linalg.matrix_rank((design / design.norm(dim=0)).nan_to_num(0))
+    if n_species > shape[1] or rank < design.shape[1]:
+        raise ValueError(
+            f"The spectra of {n_species} species cannot be told apart in X of shape "
+            f"{tuple(shape)}. That takes as many channels, and concentrations that vary "
+            "independently. If they sum to a constant, pass fit_intercept=False."
+        )

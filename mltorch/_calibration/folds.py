@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mltorch._calibration.components import Scale, components
 from mltorch._calibration.inputs import Standards
 from mltorch._calibration.inverse import regress_on_scores
-from mltorch._calibration.likelihood import from_latent, latent_data, latent_fit
-from mltorch._calibration.linear import Scale, components
+from mltorch._calibration.likelihood import latent_data, latent_fit, latent_line
 from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._solvers.batch.subsets import follow, solve_rows
 from mltorch._solvers.bilinear import Bilinear, Layout
@@ -38,9 +38,8 @@ def score_folds(given: Standards, scores: Tensor, known: Tensor, kept: Tensor) -
     """(m, k), with only the regression redone."""
     predictions = torch.zeros_like(given.y)
     for some in row_blocks(len(kept), scores.numel(), scores.device):
-        predictions += _left_out(
-            _regressed(given, scores.nan_to_num(0), kept[some] & known), kept[some]
-        )
+        found = _regressed(given, scores.nan_to_num(0), kept[some] & known)
+        predictions += _left_out(found, kept[some])
     return predictions.masked_fill(scores.isnan().any(1, keepdim=True), torch.nan)
 
 
@@ -60,17 +59,13 @@ def latent_folds(
     predictions, is_done = torch.zeros_like(given.y), torch.zeros_like(kept[:, 0])
     if options.get("n_starts", 1) == 1:  # otherwise each fold gets its random starts too
         predictions, is_done = _together(given, y_sd, whole, kept, options.get("tol", 1e-10))
-    converged = True
+    rank, converged = whole.scores.shape[1], True
+    options = options | {"init": whole, "progress": False}
     for mask in kept[~is_done]:
         part, rest = given.of_samples(mask), given.of_samples(~mask)
-        fit = latent_fit(
-            part,
-            whole.scores.shape[1],
-            None if y_sd is None else y_sd[mask],
-            options | {"init": whole, "progress": False},
-        )
-        model = from_latent(part, fit)
-        predictions[~mask] = model._responses(model._see(rest.X, rest.errors).scores)
+        fit = latent_fit(part, rank, None if y_sd is None else y_sd[mask], options)
+        scoring, (slopes, level) = latent_line(part, fit)
+        predictions[~mask] = level + scoring.see(rest.X, rest.errors).scores @ slopes
         converged &= fit.converged
     return predictions, converged
 
@@ -102,10 +97,7 @@ def _together(
         if y_sd is None:
             found = _regressed(given, scores, kept[folds])
         else:
-            found = (
-                layout.basis(parameters).regressors(scores)
-                @ parameters[:, n:].mT
-                * cells.value_unit
-            )
+            regressors = layout.basis(parameters).regressors(scores)
+            found = regressors @ parameters[:, n:].mT * cells.value_unit
         predictions += _left_out(found, kept[folds] | ~is_done[folds, None])
     return predictions, is_done

@@ -12,18 +12,18 @@ from mltorch._calibration.assembly import calibration
 from mltorch._calibration.inputs import Standards, standards
 from mltorch._calibration.inverse import regress_on_scores
 from mltorch._calibration.result import Calibration
-from mltorch._calibration.scoring import Projector, Seen
+from mltorch._calibration.scoring import Projector, span_of_columns
 from mltorch._models.mlpca.fit import Offset, mlpca
 from mltorch._models.mlpca.result import MLPCAFit
-from mltorch._models.span import Span
 from mltorch._solvers.outcome import AGREEMENT
 from mltorch._tensors import as_tensor
 from mltorch._warnings import Held, holding_warnings, warn
 from mltorch.noise import Independent, Noise
 from mltorch.noise._joined import joined
 
-# An exact reference is given an sd this far below the least that the spectra could have of it.
-_EXACT, _BELOW_ITS_COLUMN = 1e-3, 1e-4
+# The floor of a reference's sd is the larger of these shares:
+_EXACT = 1e-3  # of the least sd that the spectra could have of that response
+_BELOW_ITS_COLUMN = 1e-4  # of the median sd given for it
 
 
 def mlpcr(
@@ -79,7 +79,7 @@ def mllrr(
 
 
 def reference_sd(given: Standards, y_sd: Any, rank: int) -> Tensor:
-    """(m, k), with a floor that changes the predictions by about a millionth of their errors."""
+    """(m, k), with a floor, because no fit takes an sd of zero."""
     y, y_sd = given.y, as_tensor(0.0 if y_sd is None else y_sd, "y_sd").to(given.y)
     try:
         y_sd = (y_sd[:, None] if given.is_single and y_sd.ndim == 1 else y_sd).expand_as(y)
@@ -111,9 +111,8 @@ def latent_data(given: Standards, y_sd: Tensor | None) -> tuple[Tensor, Noise | 
     """With the references beside the spectra if they have an sd, as in MLLRR."""
     if y_sd is None:
         return given.X, given.errors
-    return torch.cat((given.X, given.y), 1), joined(
-        given.errors or Independent(1.0), given.X.shape, y_sd
-    )
+    errors = joined(given.errors or Independent(1.0), given.X.shape, y_sd)
+    return torch.cat((given.X, given.y), 1), errors
 
 
 def latent_fit(
@@ -140,38 +139,25 @@ def latent_fit(
     return fit
 
 
-def from_latent(given: Standards, fit: MLPCAFit) -> Calibration:
+def latent_line(given: Standards, fit: MLPCAFit) -> tuple[Projector, tuple[Tensor, Tensor]]:
+    """The way from a spectrum to its scores, and the slopes and level from those to y."""
     n, offset = given.X.shape[1], fit.column_offset
-    scoring = Projector(
-        Span(fit.loadings[:n], fit._known_columns[:n], None, None if offset is None else offset[:n])
-    )
-    seen, is_joint = seen_again(scoring, given), len(fit.loadings) > n
-    if is_joint:
-        line = (
-            fit.loadings[n:].T,
-            given.y.new_zeros(given.y.shape[1]) if offset is None else offset[n:],
-        )
-    else:
-        line = regress_on_scores(
-            fit.scores.nan_to_num(0), given.y, fit._known_rows.to(given.y), given.has_intercept
-        )
-    rank = fit.scores.shape[1]
-    x_dof = int(seen.dof.sum()) - (int(scoring.span.known.sum()) - rank) * (
-        rank + given.has_intercept
-    )
+    scoring = Projector(span_of_columns(fit, slice(n)))
+    if len(fit.loadings) > n:  # the references were fitted beside the spectra
+        level = given.y.new_zeros(given.y.shape[1]) if offset is None else offset[n:]
+        return scoring, (fit.loadings[n:].T, level)
+    counted = fit._known_rows.to(given.y)
+    line = regress_on_scores(fit.scores.nan_to_num(0), given.y, counted, given.has_intercept)
+    return scoring, line
+
+
+def from_latent(given: Standards, fit: MLPCAFit) -> Calibration:
+    scoring, line = latent_line(given, fit)
+    seen, loadings = scoring.see_again(given.X, given.errors), scoring.span.loadings
+    method = "mllrr" if len(fit.loadings) > len(loadings) else "mlpcr"
+    rank = loadings.shape[1]
+    n_parameters = (int(scoring.span.known.sum()) - rank) * (rank + given.has_intercept)
+    x_dof = int(seen.dof.sum()) - n_parameters
     return calibration(
-        "mllrr" if is_joint else "mlpcr",
-        given,
-        scoring,
-        seen,
-        line,
-        fit.loadings[:n],
-        x_dof,
-        fit.converged,
-        fit.n_iter,
+        method, given, scoring, seen, line, loadings, x_dof, fit.converged, fit.n_iter
     )
-
-
-def seen_again(scoring: Projector, given: Standards) -> Seen:
-    with holding_warnings():  # the fit has given them
-        return scoring.see(given.X, given.errors)

@@ -17,7 +17,8 @@ from mltorch._models.result import Fit
 from mltorch._tensors import as_tensor, narrow, working_dtype
 from mltorch_kernels.cells import row_blocks
 
-_SCANNED, _DECADES, _SECTIONS, _ROUNDS = 300, 9, 16, 16
+_SCANNED, _DECADES = 300, 9  # slopes of each sign, and how far they reach either side of the unit
+_SECTIONS, _ROUNDS = 16, 16  # a bracket is cut into so many parts, so many times
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,10 +62,8 @@ class _Points(NamedTuple):
     def at(self, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Weights, intercepts, residuals and adjusted x, a row for each slope."""
         slopes = slopes[:, None]
-        w, rest = (
-            (self.y_variance + slopes**2 * self.x_variance).reciprocal(),
-            self.y - slopes * self.x,
-        )
+        w = (self.y_variance + slopes**2 * self.x_variance).reciprocal()
+        rest = self.y - slopes * self.x
         intercepts = (w * rest).sum(1, keepdim=True) / w.sum(1, keepdim=True) * self.has_intercept
         residuals = rest - intercepts
         return w, intercepts, residuals, self.x + slopes * self.x_variance * w * residuals
@@ -74,9 +73,8 @@ class _Points(NamedTuple):
         parts = []
         for some in row_blocks(slopes.numel(), len(self.x), slopes.device):
             w, _, residuals, adjusted = self.at(slopes.flatten()[some])
-            parts.append(
-                torch.stack(((w * residuals**2).sum(1), (w * residuals * adjusted).sum(1)))
-            )
+            sums = (w * residuals**2).sum(1), (w * residuals * adjusted).sum(1)
+            parts.append(torch.stack(sums))
         chi2, descent = torch.cat(parts, 1).view(2, *slopes.shape)
         return chi2, descent
 
@@ -103,10 +101,8 @@ def fit_line(
     w, intercept, _, adjusted = (each[0] for each in points.at(slope[None]))
     adjusted = adjusted + origin[0]
     centre = w @ adjusted / w.sum() * points.has_intercept
-    variance, lever = (
-        1 / (w @ (adjusted - centre) ** 2),
-        torch.stack((torch.ones_like(centre), -centre)),
-    )
+    variance = 1 / (w @ (adjusted - centre) ** 2)
+    lever = torch.stack((torch.ones_like(centre), -centre))
     covariance = variance * torch.outer(lever, lever)
     covariance[1, 1] += points.has_intercept / w.sum()
     dof = len(w) - 1 - points.has_intercept
@@ -115,6 +111,7 @@ def fit_line(
             covariance * history[-1] / dof if dof else torch.full_like(covariance, math.inf)
         )
     history = narrow(history, x.dtype)
+    in_place = torch.full_like(is_used, math.nan, dtype=w.dtype).masked_scatter_(is_used, adjusted)
     return LineFit(
         chi2=history[-1],
         dof=dof,
@@ -125,10 +122,7 @@ def fit_line(
         slope=narrow(slope, x.dtype),
         intercept=narrow(intercept[0] + origin[1] - slope * origin[0], x.dtype),
         covariance=narrow(covariance, x.dtype),
-        _adjusted_x=narrow(
-            torch.full_like(is_used, math.nan, dtype=w.dtype).masked_scatter_(is_used, adjusted),
-            x.dtype,
-        ),
+        _adjusted_x=narrow(in_place, x.dtype),
     )
 
 
@@ -137,15 +131,13 @@ def _best_slope(points: _Points) -> tuple[Tensor, Tensor]:
     like = points.x
     unit = (points.y.norm() / like.norm()).nan_to_num(1, 1)
     steps = torch.linspace(-_DECADES, _DECADES, _SCANNED, dtype=like.dtype, device=like.device)
-    sizes = 10 ** (steps * steps.abs() / _DECADES) * unit.where(
-        unit > 0, 1
-    )  # densest near the unit
+    decades = steps * steps.abs() / _DECADES  # densest near the unit
+    sizes = 10**decades * unit.where(unit > 0, 1)
     slopes = torch.cat((-sizes.flip(0), sizes))
     chi2, descent = points.profile(slopes)
     brackets = ((descent[:-1] > 0) & (descent[1:] <= 0)).nonzero()[:, 0]
-    if not len(brackets) or chi2.min() < min(chi2[brackets].min(), chi2[brackets + 1].min()) * (
-        1 - 1e-9
-    ):
+    at_brackets = torch.cat((chi2[brackets], chi2[brackets + 1]))
+    if not len(brackets) or chi2.min() < at_brackets.min() * (1 - 1e-9):
         raise ValueError("The best line is vertical, or x does not vary. Swap x and y.")
     low, high, history = slopes[brackets, None], slopes[brackets + 1, None], [chi2.min()]
     shares = torch.linspace(0, 1, _SECTIONS + 1, dtype=like.dtype, device=like.device)
@@ -167,11 +159,8 @@ def _checked(
     sd = [
         as_tensor(default if each is None else each, "sd", math.inf).to(x) for each in (x_sd, y_sd)
     ]
-    if (
-        x.ndim != 1
-        or y.shape != x.shape
-        or any(each.shape not in ((), (1,), x.shape) for each in sd)
-    ):
+    has_fitting_sd = all(each.shape in ((), (1,), x.shape) for each in sd)
+    if x.ndim != 1 or y.shape != x.shape or not has_fitting_sd:
         shapes = [tuple(each.shape) for each in (x, y, *sd)]
         raise ValueError(
             f"x, y, x_sd and y_sd have shapes {shapes}. Give vectors of one length, or one number "
@@ -183,8 +172,7 @@ def _checked(
     if len(bad := (is_used & ~is_valid).nonzero()):
         raise ValueError(
             f"{len(bad)} points, first point {int(bad[0])}, have an infinite value, a negative or "
-            "NaN "
-            "sd, or an sd of zero in both axes. Correct them, or leave them out with NaN."
+            "NaN sd, or an sd of zero in both axes. Correct them, or leave them out with NaN."
         )
     x, y, x_sd, y_sd = table[:, is_used]
     if len(x) <= has_intercept:

@@ -64,9 +64,5 @@ def figures_of_merit(
             spread = inverse_factor(weighing.weigh(units[:, None])[:, 0]) @ coefficients
     sensitivity = coefficients.norm(dim=0).reciprocal()
     signal = (responses * sensitivity).nan_to_num(0, torch.inf, -torch.inf)
-    return (
-        sensitivity,
-        3 * spread.norm(dim=0),
-        signal,
-        (signal / X.norm(dim=1, keepdim=True)).nan_to_num(0, torch.inf, -torch.inf),
-    )
+    selectivity = (signal / X.norm(dim=1, keepdim=True)).nan_to_num(0, torch.inf, -torch.inf)
+    return sensitivity, 3 * spread.norm(dim=0), signal, selectivity

@@ -174,9 +174,8 @@ class Calibration(Result):
         residual_sd = None
         if errors is None:
             scale = self._scoring.inverse_scale if isinstance(self._scoring, Rotation) else 1.0
-            residual_sd = (
-                math.sqrt(self._x_variance) / (scale * torch.ones_like(self._coefficients[:, 0]))
-            ).nan_to_num(posinf=0)
+            scale = scale * torch.ones_like(self._coefficients[:, 0])
+            residual_sd = (math.sqrt(self._x_variance) / scale).nan_to_num(posinf=0)
         responses = self._responses(self._see(X, errors).scores)
         figures = figures_of_merit(X.to(responses), responses, coefficients, errors, residual_sd)
         return FiguresOfMerit(*(self._shaped(each, X.dtype) for each in figures))

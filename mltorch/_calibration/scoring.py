@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from mltorch._models.gradients.weighing import Weighing
+from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._models.span import Span, solve_samples
+from mltorch._warnings import holding_warnings
 from mltorch.noise import Independent, Noise
 from mltorch_kernels.small import inverse_factor
 
@@ -52,6 +54,11 @@ class Projector(NamedTuple):
         solved = solve_samples(self.span, X, errors or Independent(1.0))
         return Seen(solved.coefficients, solved.chi2, solved.dof.to(X), solved.covariance())
 
+    def see_again(self, X: Tensor, errors: Noise | None) -> Seen:
+        """Of the fitted samples, whose warnings the fit has given."""
+        with holding_warnings():
+            return self.see(X, errors)
+
     def gain(self, errors: Noise | None) -> Tensor:
         loadings = self.span.loadings
         vectors = self.span.basis(loadings.device, loadings.dtype).vectors
@@ -61,11 +68,17 @@ class Projector(NamedTuple):
         return pulls.T @ root.T @ root
 
 
+def span_of_columns(fit: MLPCAFit, columns: slice) -> Span:
+    """For a fit to two blocks side by side, of which a new sample has only one."""
+    offset = None if fit.column_offset is None else fit.column_offset[columns]
+    return Span(fit.loadings[columns], fit._known_columns[columns], column_offset=offset)
+
+
 def refuse_gaps(X: Tensor) -> None:
     if not math.isfinite(X.sum()) and not X.isfinite().all():
         bad = (~X.isfinite()).nonzero()
         raise ValueError(
             f"X is NaN or infinite in {len(bad)} cells, first at {tuple(bad[0].tolist())}, and "
-            "this "
-            "method needs complete data. Use mlpcr, which takes gaps, or impute them with mlpca."
+            "this method needs complete data. Use mlpcr, which takes gaps, or impute them with "
+            "mlpca."
         )

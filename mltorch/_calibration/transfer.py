@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from mltorch._calibration.inputs import given_errors
+from mltorch._calibration.scoring import span_of_columns
 from mltorch._models.mlpca.fit import mlpca
 from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._models.projection import fitted_values, project
 from mltorch._models.result import Result
-from mltorch._models.span import Span
 from mltorch._tensors import as_matrix, as_tensor, whole_number, working_dtype
 from mltorch.noise import Noise
 from mltorch.noise._joined import joined
@@ -51,22 +51,9 @@ class Transfer(Result):
         return self._carried(X, 0, given_errors(sd, noise))
 
     def _carried(self, X: Any, source: int, errors: Noise | None) -> Tensor:
-        def side(number: int) -> Span:
-            part, offset = (
-                (slice(self._width), slice(self._width, None))[number],
-                self.fit.column_offset,
-            )
-            return Span(
-                self.fit.loadings[part],
-                self.fit._known_columns[part],
-                None,
-                None if offset is None else offset[part],
-            )
-
-        scores, target = (
-            project(side(source), as_matrix(X), None, errors or self._usual[source]).scores,
-            side(1 - source),
-        )
+        halves = slice(self._width), slice(self._width, None)
+        origin, target = (span_of_columns(self.fit, halves[k]) for k in (source, 1 - source))
+        scores = project(origin, as_matrix(X), None, errors or self._usual[source]).scores
         offset = None if target.column_offset is None else target.column_offset.to(scores)
         return fitted_values(scores, target.loadings.to(scores), None, offset)
 
@@ -108,20 +95,7 @@ def transfer(
     """
     X = as_matrix(X)
     second = as_tensor(secondary, "secondary").to(X)
-    rows = (
-        torch.arange(len(X), device=X.device)
-        if standards is None
-        else torch.as_tensor(standards, device=X.device)
-    )
-    rows = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
-    is_index = (
-        rows.ndim == 1 and not rows.is_floating_point() and ((rows >= 0) & (rows < len(X))).all()
-    )
-    if second.ndim != 2 or not (is_index and len(rows.unique()) == len(rows) == len(second)):
-        raise ValueError(
-            f"secondary has shape {tuple(second.shape)}. It needs a row for each of the {len(X)} "
-            "samples, NaN where not measured, or else standards= with each row's own place in X."
-        )
+    rows = _checked_rows(standards, X, second)
     if (sd is None) != (secondary_sd is None):
         raise ValueError("Give both sd and secondary_sd, or neither: they weigh the instruments.")
     count = int((~second.isnan()).any(1).sum())
@@ -130,20 +104,31 @@ def transfer(
             f"{count} standards allow a rank of at most {count - fit_intercept}, not {rank}. Lower "
             "the rank, or measure more."
         )
-    values = torch.cat(
-        (X, X.new_full((len(X), second.shape[1]), math.nan).index_put_((rows,), second)), 1
-    )
+    padded = X.new_full((len(X), second.shape[1]), math.nan).index_put_((rows,), second)
+    values = torch.cat((X, padded), 1)
     errors = None
     usual: tuple[Noise | None, Noise | None] = None, None
     if (own := given_errors(sd, None)) and (other := given_errors(secondary_sd, None)):
         added = X.new_ones(len(X), second.shape[1], dtype=working_dtype(X.device))
         added[rows] = other._sd(second.shape).to(added)
-        errors, usual = (
-            joined(own, X.shape, added),
-            (usual_errors(own, X), usual_errors(other, second)),
-        )
+        errors = joined(own, X.shape, added)
+        usual = usual_errors(own, X), usual_errors(other, second)
     fit = mlpca(values, rank, noise=errors, offset="columns" if fit_intercept else None, **options)
     return Transfer(fit, X.shape[1], usual)
+
+
+def _checked_rows(standards: Any, X: Tensor, second: Tensor) -> Tensor:
+    """The row of X that each row of `second` belongs to."""
+    rows = torch.as_tensor(range(len(X)) if standards is None else standards, device=X.device)
+    rows = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
+    is_inside = ((rows >= 0) & (rows < len(X))).all()
+    is_index = rows.ndim == 1 and not rows.is_floating_point() and is_inside
+    if second.ndim != 2 or not (is_index and len(rows.unique()) == len(rows) == len(second)):
+        raise ValueError(
+            f"secondary has shape {tuple(second.shape)}. It needs a row for each of the {len(X)} "
+            "samples, NaN where not measured, or else standards= with each row's own place in X."
+        )
+    return rows
 
 
 def kennard_stone(X: Any, count: int) -> Tensor:
@@ -163,13 +148,10 @@ def kennard_stone(X: Any, count: int) -> Tensor:
         )
     X = X.to(working_dtype(X.device))
     X = X - X.mean(0)
-    reach = torch.cat(
-        [torch.cdist(X[rows], X).amax(1) for rows in row_blocks(len(X), len(X) // 8, X.device)]
-    )
-    chosen, nearest = (
-        [(reach >= reach.max() * (1 - 1e-12)).byte().argmax()],
-        torch.full_like(reach, math.inf),
-    )
+    blocks = row_blocks(len(X), len(X) // 8, X.device)
+    reach = torch.cat([torch.cdist(X[rows], X).amax(1) for rows in blocks])
+    chosen = [(reach >= reach.max() * (1 - 1e-12)).byte().argmax()]
+    nearest = torch.full_like(reach, math.inf)
     while len(chosen) < count:
         nearest = nearest.minimum((X - X[chosen[-1]]).norm(dim=1)).index_fill_(0, chosen[-1], -1)
         chosen.append(nearest.argmax())

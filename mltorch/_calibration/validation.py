@@ -9,19 +9,21 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from mltorch._calibration.components import components
 from mltorch._calibration.folds import latent_folds, nested_folds, score_folds
 from mltorch._calibration.inputs import Standards, standards
 from mltorch._calibration.likelihood import from_latent, latent_fit, reference_sd
-from mltorch._calibration.linear import linear_calibration
+from mltorch._calibration.linear import from_components
 from mltorch._calibration.result import Calibration
 from mltorch._models.result import Result
-from mltorch._solvers.driver import Options
+from mltorch._seeds import shuffled
 from mltorch._tensors import narrow, whole_number
 from mltorch._warnings import holding_warnings, warn
 from mltorch.noise import Noise
 from mltorch.noise._estimate import group_numbers
 
-_METHODS = ("pls", "pcr", "mlpcr", "mllrr")
+_LATENT = ("mlpcr", "mllrr")
+_METHODS = ("pls", "pcr", *_LATENT)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,28 +97,12 @@ def cross_validate(
         regression is redone (Andrews 1997). That is quicker, and a little optimistic.
     """
     given = standards(X, y, sd, noise, fit_intercept)
-    if not (isinstance(method, str) and method in _METHODS):
-        raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
-    if leave_out not in ("samples", "scores")[: 1 + method.endswith("pcr")]:
-        raise ValueError(
-            f'leave_out must be "samples", or for pcr and mlpcr "scores", not {leave_out!r}.'
-        )
-    if not method.startswith("ml") and (unknown := set(options) - {"scale"}):
-        raise TypeError(f"{method} takes no option {unknown.pop()!r}. Its only one is scale.")
+    _check_method(method, leave_out, options)
+    is_latent = method in _LATENT
     kept = _kept(given.X.shape, folds, groups, seed).to(given.X.device)
-    ascending = (
-        sorted({whole_number(rank, "each rank", 1) for rank in ranks})
-        if isinstance(ranks, Iterable)
-        else []
-    )
-    highest = min(int(kept.sum(1).min()) - given.has_intercept, given.X.shape[1])
-    if not ascending or (method.startswith("ml") and ascending[-1] > highest) or highest < 1:
-        raise ValueError(
-            f"ranks must list the ranks to try, like range(1, 7), not {ranks!r}. These folds allow "
-            f"at most {highest}."
-        )
+    ascending = _checked_ranks(ranks, given, kept, is_latent)
     with holding_warnings() as held:  # which every fold would repeat
-        if method.startswith("ml"):
+        if is_latent:
             runs = [
                 _latent(method, given, rank, kept, leave_out, options | {"seed": seed})
                 for rank in ascending
@@ -124,10 +110,8 @@ def cross_validate(
             models, each_rank, ends = zip(*runs, strict=True)
             predictions, converged = torch.stack(each_rank), all(ends)
         else:
-            (models, predictions), converged = (
-                _linear(method, given, ascending, kept, leave_out, **options),
-                True,
-            )
+            models, predictions = _linear(method, given, ascending, kept, leave_out, **options)
+            converged = True
     for each in dict.fromkeys(held):
         warn(*each)
     rmsecv = (predictions - given.y).square().nanmean(1).sqrt()
@@ -136,9 +120,32 @@ def cross_validate(
         narrow(each[..., 0] if given.is_single else each, given.dtype)
         for each in (rmsecv, predictions)
     )
-    return CrossValidation(
-        rmsecv, predictions, ascending[best], dict(zip(ascending, models, strict=True)), converged
-    )
+    by_rank = dict(zip(ascending, models, strict=True))
+    return CrossValidation(rmsecv, predictions, ascending[best], by_rank, converged)
+
+
+def _check_method(method: Any, leave_out: Any, options: dict[str, Any]) -> None:
+    if not (isinstance(method, str) and method in _METHODS):
+        raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
+    if leave_out != "samples" and not (leave_out == "scores" and method in ("pcr", "mlpcr")):
+        raise ValueError(
+            f'leave_out must be "samples", or for pcr and mlpcr "scores", not {leave_out!r}.'
+        )
+    if method not in _LATENT and (unknown := set(options) - {"scale"}):
+        raise TypeError(f"{method} takes no option {unknown.pop()!r}. Its only one is scale.")
+
+
+def _checked_ranks(ranks: Any, given: Standards, kept: Tensor, is_latent: bool) -> list[int]:
+    """In rising order. PLS and PCR may ask for too many, since they use only those there are."""
+    listed = ranks if isinstance(ranks, Iterable) else ()
+    ascending = sorted({whole_number(rank, "each rank", 1) for rank in listed})
+    highest = min(int(kept.sum(1).min()) - given.has_intercept, given.X.shape[1])
+    if not ascending or (is_latent and ascending[-1] > highest) or highest < 1:
+        raise ValueError(
+            f"ranks must list the ranks to try, like range(1, 7), not {ranks!r}. These folds allow "
+            f"at most {highest}."
+        )
+    return ascending
 
 
 def _linear(
@@ -150,13 +157,13 @@ def _linear(
     *,
     scale: Any = False,
 ) -> tuple[tuple[Calibration, ...], Tensor]:
-    models = tuple(linear_calibration(method, given, rank, scale) for rank in ranks)
+    found = components(method, given, ranks[-1], scale)
+    models = tuple(from_components(method, given, found.first(rank), scale) for rank in ranks)
     if leave_out == "samples":
         return models, nested_folds(method, given, kept, ranks, scale)
-    scores, known = models[-1]._see(given.X, None).scores, torch.ones_like(kept[0])
-    return models, torch.stack(
-        [score_folds(given, scores[:, :rank], known, kept) for rank in ranks]
-    )
+    known = torch.ones_like(kept[0])
+    each_rank = [score_folds(given, found.scores[:, :rank], known, kept) for rank in ranks]
+    return models, torch.stack(each_rank)
 
 
 def _latent(
@@ -173,14 +180,11 @@ def _latent(
 
 def _kept(shape: torch.Size, folds: int | None, groups: Any, seed: int | None) -> Tensor:
     """(folds, m) bool."""
-    group = torch.tensor(
-        group_numbers(range(shape[0]) if groups is None else groups, shape), device="cpu"
-    )
+    labels = range(shape[0]) if groups is None else groups
+    group = torch.tensor(group_numbers(labels, shape), device="cpu")
     count = int(group.max()) + 1
     if folds is not None:
-        group = torch.randperm(
-            count, generator=Options(1, seed, 0, 1, False).generator(), device="cpu"
-        )[group] % whole_number(folds, "folds", 2)
+        group = shuffled(count, seed)[group] % whole_number(folds, "folds", 2)
     if count < (folds or 2):
         raise ValueError(
             f"{count} samples or groups cannot fill {folds or 2} folds. Use fewer folds or more "

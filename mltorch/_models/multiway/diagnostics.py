@@ -18,7 +18,7 @@ from mltorch._models.multiway.model import lengths, times
 from mltorch._models.multiway.parafac import parafac
 from mltorch._models.multiway.results import ParafacFit
 from mltorch._models.result import Result
-from mltorch._solvers.driver import Options
+from mltorch._seeds import shuffled
 from mltorch._tensors import narrow, working_dtype
 from mltorch.noise import Noise
 from mltorch.noise._independent import resolve
@@ -88,9 +88,8 @@ def _best_core(observations: Observations, bases: list[Tensor]) -> Tensor:
             return reduced(pull.contiguous(), slice(None), bases).flatten()
 
         gram = torch.stack([pulled(outer(list(each))) for each in product(*(Q.T for Q in bases))])
-        return solve(inverse_factor(gram), pulled(cells.load(slice(None))[1])).view(
-            [rank] * n_modes
-        )
+        rhs = pulled(cells.load(slice(None))[1])
+        return solve(inverse_factor(gram), rhs).view([rank] * n_modes)
     products = [(basis[:, :, None] * basis[:, None]).flatten(1) for basis in bases]
     rhs, gram = bases[0].new_zeros([rank] * n_modes), bases[0].new_zeros([rank * rank] * n_modes)
     for rows, w, x in cells.blocks():
@@ -154,11 +153,8 @@ def factor_match(first: Any, second: Any, *, modes: Sequence[int] | None = None)
 
     mine, theirs = _factors(first, "first"), _factors(second, "second")
     chosen = range(len(mine)) if modes is None else list(modes)
-    if (
-        len(mine) != len(theirs)
-        or not chosen
-        or not all(-len(mine) <= k < len(mine) for k in chosen)
-    ):
+    names_modes = bool(chosen) and all(-len(mine) <= k < len(mine) for k in chosen)
+    if len(mine) != len(theirs) or not names_modes:
         raise ValueError(
             f"The models have {len(mine)} and {len(theirs)} modes, and modes={modes}. They need "
             "the same number, and modes must name some of them."
@@ -208,8 +204,7 @@ def split_half(
     errors = resolve(sd, noise)
     errors._observe(X)  # so that a bad cell is named by its place in the whole
     if in_first is None:
-        generator = Options(1, seed, 0, 1, False).generator()
-        in_first = torch.randperm(len(X), generator=generator, device="cpu") < len(X) / 2
+        in_first = shuffled(len(X), seed) < len(X) / 2
     in_first = torch.as_tensor(in_first, device=X.device)
     is_mask = in_first.dtype == torch.bool and in_first.shape == X.shape[:1]
     if not (is_mask and 2 <= in_first.sum() <= len(X) - 2):
