@@ -8,14 +8,17 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mltorch._io.limits import LARGEST_ARRAY, check_size
-from mltorch._io.table import Array, Labels, Table
+from mltorch._io.table import Array, Labels, Table, is_monotone
 
 SUFFIXES = (".npy", ".npz", ".mat")
 Shapes = dict[str, tuple[int, ...]]
+Load = Callable[[str], Array]
+_UNREADABLE = (ValueError, TypeError, IndexError, EOFError, OSError, zipfile.BadZipFile, zlib.error)
 
 
 def read_arrays(path: Path, name: str | None) -> Table:
@@ -27,16 +30,7 @@ def read_arrays(path: Path, name: str | None) -> Table:
         return Table(path, values, (None,) * values.ndim, ("",) * values.ndim)
     with _explained(path):
         shapes, load = (_npz if path.suffix.lower() == ".npz" else _mat)(path)
-    matrices = [
-        key for key, shape in shapes.items() if sum(size > 1 for size in shape) > 1
-    ] or list(shapes)
-    if name is None and (len(matrices) == 1 or "X" in matrices):
-        name = "X" if "X" in matrices else matrices[0]
-    if name is None or name not in shapes:
-        raise ValueError(
-            f"{path} holds the arrays {list(shapes)}. Name one, as in "
-            f"{path}:{(matrices or ['X'])[0]}."
-        )
+    name = _chosen(path, shapes, name)
     check_size(path, 8 * math.prod(shapes[name]), LARGEST_ARRAY)
     with _explained(path):
         values = load(name)
@@ -56,36 +50,43 @@ def read_arrays(path: Path, name: str | None) -> Table:
     return Table(path, values, tuple(labels), tuple(names))
 
 
-def _as_labels(load: Callable[[str], Array], key: str, mode: int) -> Labels:
+def _chosen(path: Path, shapes: Shapes, name: str | None) -> str:
+    matrices = [key for key, shape in shapes.items() if sum(size > 1 for size in shape) > 1]
+    matrices = matrices or list(shapes)
+    if name is None and (len(matrices) == 1 or "X" in matrices):
+        name = "X" if "X" in matrices else matrices[0]
+    if name is None or name not in shapes:
+        raise ValueError(
+            f"{path} holds the arrays {list(shapes)}. Name one, as in "
+            f"{path}:{(matrices or ['X'])[0]}."
+        )
+    return name
+
+
+def _as_labels(load: Load, key: str, mode: int) -> Labels:
     try:
         vector = np.ravel(load(key))
     except (ValueError, OSError, zipfile.BadZipFile):  # it is only a candidate
         return None
-    if vector.dtype.kind == "O" and all(
-        np.size(each) == 1 for each in vector
-    ):  # a MATLAB cell array
+    is_cell_array = vector.dtype.kind == "O"  # of MATLAB
+    if is_cell_array and all(np.size(each) == 1 for each in vector):
         vector = np.array([np.ravel(each)[0] for each in vector])
     if vector.dtype.kind == "U":
         return [each.strip() for each in vector.tolist()]
-    if not mode or vector.dtype.kind not in "fiu":
-        return None
-    steps = np.diff(vector.astype(float))
-    return (
-        [f"{each:.10g}" for each in vector.tolist()]
-        if (steps > 0).all() or (steps < 0).all()
-        else None
-    )
+    if mode and vector.dtype.kind in "fiu" and is_monotone(vector):
+        return [f"{each:.10g}" for each in vector.tolist()]
+    return None
 
 
-def _npz(path: Path) -> tuple[Shapes, Callable[[str], Array]]:
+def _npz(path: Path) -> tuple[Shapes, Load]:
     shapes, formats = {}, np.lib.format
     with zipfile.ZipFile(path) as archive:
         for member in archive.namelist():
             with archive.open(member) as file:
-                is_first = formats.read_magic(file) == (1, 0)
-                header = (
-                    formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
-                )(file)
+                if formats.read_magic(file) == (1, 0):
+                    header = formats.read_array_header_1_0(file)
+                else:
+                    header = formats.read_array_header_2_0(file)
             shapes[member.removesuffix(".npy")] = header[0]
 
     def load(key: str) -> Array:
@@ -95,34 +96,29 @@ def _npz(path: Path) -> tuple[Shapes, Callable[[str], Array]]:
     return shapes, load
 
 
-def _mat(path: Path) -> tuple[Shapes, Callable[[str], Array]]:
+def _mat(path: Path) -> tuple[Shapes, Load]:
     from scipy import io
 
     with path.open("rb") as file:
         if file.read(10) == b"MATLAB 7.3":
             raise ValueError("version 7.3 is not read; use save(..., '-v7')")
-    return {key: shape for key, shape, _ in io.whosmat(path)}, lambda key: io.loadmat(
-        path, variable_names=[key]
-    )[key]
+
+    def parsed(read: Callable[..., Any], **options: Any) -> Any:
+        try:
+            return read(path, **options)
+        except io.matlab.MatReadError as error:
+            raise ValueError(error) from None
+
+    shapes = {key: shape for key, shape, _ in parsed(io.whosmat)}
+    return shapes, lambda key: parsed(io.loadmat, variable_names=[key])[key]
 
 
 @contextmanager
 def _explained(path: Path) -> Iterator[None]:
-    from scipy.io.matlab import MatReadError
-
-    path.stat()
+    path.stat()  # a file that is not there is not a damaged one
     try:
         yield
-    except (
-        ValueError,
-        TypeError,
-        IndexError,
-        EOFError,
-        OSError,
-        MatReadError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except _UNREADABLE as error:
         raise ValueError(
             f"{path} cannot be read as a {path.suffix} file of numbers ({error}). Save it again."
         ) from None

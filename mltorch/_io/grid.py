@@ -11,7 +11,10 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from mltorch._io.limits import LARGEST_TEXT, check_size
+from mltorch._io.table import Array, is_monotone
 from mltorch._warnings import warn
 
 _MARKS = (
@@ -20,8 +23,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-
-
 Rows = list[tuple[int, list[str]]]  # with each one's line in the file
 _MISSING = {"", "na", "nan", "n/a", "#n/a"}
 NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
@@ -33,6 +34,16 @@ def is_missing(cell: str) -> bool:
 
 def is_text(cell: str) -> bool:
     return not is_missing(cell) and not NUMBER.fullmatch(cell)
+
+
+def as_numbers(cells: list[str]) -> Array:
+    """NaN for whatever is not a number."""
+    numbers = (cell.replace(",", ".") if NUMBER.fullmatch(cell) else "nan" for cell in cells)
+    return np.array(list(map(float, numbers)))
+
+
+def is_axis(cells: list[str]) -> bool:
+    return len(cells) > 2 and is_monotone(as_numbers(cells))
 
 
 class Grid(NamedTuple):
@@ -80,10 +91,8 @@ def _count_titles(rows: Rows) -> int:
         is_misshapen = len(row) < width - 1
         is_partial = _filled(row) != width or first.startswith("#")
         # A sample with gaps at its end is partial too, but no heading follows it.
-        if not (
-            is_text(first)
-            and (is_alone or is_misshapen or (is_partial and _is_heading(below, width)))
-        ):
+        is_title = is_alone or is_misshapen or (is_partial and _is_heading(below, width))
+        if not (is_text(first) and is_title):
             return count
     return 0
 
@@ -93,40 +102,39 @@ def _is_heading(rows: Rows, width: int) -> bool:
     full = next((row[1:width] for _, row in rows if _filled(row) == width), [])
     if not full or all(map(is_text, full)):
         return bool(full)
-    if len(full) < 5 or not all(map(NUMBER.fullmatch, full)):
-        return False
-    axis = [float(cell.replace(",", ".")) for cell in full]
-    return axis in (sorted(axis), sorted(axis, reverse=True)) and len(set(axis)) == len(axis)
+    return len(full) >= 5 and is_axis(full)
 
 
 def _split(path: Path, skip: int) -> tuple[Rows, str]:
     lines = io.StringIO(_decode(path), newline=None).readlines()[skip:]
-    bare = [re.sub(r'"[^"]*"', "x", line) for line in lines[-20:] if line.strip()]
-    last = next((line for line in reversed(bare) if line.strip("\t;,| \n")), "")
-    delimiter = next((mark for mark in "\t;,|" if mark in last), " ")
-    heads = [line for line in lines[:2] if line.strip()]
-    if (
-        delimiter == ","
-        and heads
-        and "," not in heads[0]
-        and all(re.fullmatch(r"[-+]?\d+(,\d+)?\s*", line) for line in bare[1:])
-    ):
-        delimiter = ";"  # one named column, with decimal commas
-    elif delimiter == "," and all(
-        re.fullmatch(r"\s*(\S*\d,\d\S*\s+)+\S*\d,\d\S*\s*", line)
-        and max(cell.count(",") for cell in line.split()) == 1
-        for line in bare[-2:]
-    ):
-        delimiter = " "
+    delimiter = _delimiter(lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
-        return [
-            (skip + reader.line_num, [cell.strip() for cell in row]) for row in reader
-        ], delimiter
+        rows = [(skip + reader.line_num, [cell.strip() for cell in row]) for row in reader]
     except csv.Error as error:
         raise ValueError(
             f"{path}, line {skip + reader.line_num}: {error}. Check its quotes."
         ) from None
+    return rows, delimiter
+
+
+def _delimiter(lines: list[str]) -> str:
+    """Judged by the last lines, since titles above the table may hold any mark."""
+    bare = [re.sub(r'"[^"]*"', "x", line) for line in lines[-20:] if line.strip()]
+    last = next((line for line in reversed(bare) if line.strip("\t;,| \n")), "")
+    delimiter = next((mark for mark in "\t;,|" if mark in last), " ")
+    if delimiter != ",":
+        return delimiter
+    # The commas may yet be decimal marks: in one named column, or in cells set apart by spaces.
+    head = next((line for line in lines[:2] if line.strip()), ",")
+    if "," not in head and all(re.fullmatch(r"[-+]?\d+(,\d+)?\s*", line) for line in bare[1:]):
+        return ";"
+    is_spaced = all(
+        re.fullmatch(r"\s*(\S*\d,\d\S*\s+)+\S*\d,\d\S*\s*", line)
+        and max(cell.count(",") for cell in line.split()) == 1
+        for line in bare[-2:]
+    )
+    return " " if is_spaced else ","
 
 
 def _worksheet(path: Path, sheet: str | None) -> Rows:

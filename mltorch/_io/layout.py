@@ -7,8 +7,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from mltorch._io.grid import NUMBER, Grid, is_missing, is_text
-from mltorch._io.table import Array
+from mltorch._io.grid import NUMBER, Grid, as_numbers, is_axis, is_text
 
 _ID_NAME = re.compile(
     r"|(sample|spectrum|row|obs|run)?[ _.]?(id|name|label|index|no\.|number|#)?", re.IGNORECASE
@@ -16,24 +15,14 @@ _ID_NAME = re.compile(
 _ID_ENDING = re.compile(
     r".*([ _.](id|no\.?|nr\.?|number|code)|#)|batch|lot|code|nr\.?", re.IGNORECASE
 )
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _SURELY_AN_AXIS = 8  # entries
 
 
-def _as_numbers(cells: list[str]) -> Array:
-    return np.array(
-        [float(cell.replace(",", ".") if NUMBER.fullmatch(cell) else "nan") for cell in cells]
-    )
-
-
-def is_axis(cells: list[str]) -> bool:
-    steps = np.diff(_as_numbers(cells))
-    return len(steps) > 1 and bool((steps > 0).all() or (steps < 0).all())
-
-
 def _is_even(cells: list[str]) -> bool:
-    steps = np.diff(_as_numbers(cells))
-    return is_axis(cells) and bool(np.ptp(steps) <= 0.01 * abs(steps.mean()))
+    if not is_axis(cells):
+        return False
+    steps = np.diff(as_numbers(cells))
+    return bool(np.ptp(steps) <= 0.01 * abs(steps.mean()))
 
 
 def _ask(subject: str, doubt: str, flag: str, word: str) -> NoReturn:
@@ -70,16 +59,14 @@ def has_header(grid: Grid, flag: str) -> bool:
 def _is_surely_an_axis(top: list[str], below: list[list[str]]) -> bool:
     if len(top) < _SURELY_AN_AXIS or not below:
         return False
-    return (
-        not any(map(_is_even, below))
-        if _is_even(top)
-        else _stands_apart(top, below) and not any(map(is_axis, below))
-    )
+    if _is_even(top):
+        return not any(map(_is_even, below))
+    return _stands_apart(top, below) and not any(map(is_axis, below))
 
 
 def _stands_apart(top: list[str], below: list[list[str]]) -> bool:
-    largest = np.abs(np.nan_to_num([_as_numbers(row) for row in below])).max(0)
-    return bool(np.mean(np.abs(_as_numbers(top)) > 10 * largest) > 0.9)
+    largest = np.abs(np.nan_to_num([as_numbers(row) for row in below])).max(0)
+    return bool(np.mean(np.abs(as_numbers(top)) > 10 * largest) > 0.9)
 
 
 def is_id_name(heading: str) -> bool:
@@ -90,16 +77,11 @@ def has_labels(grid: Grid, header: bool, flag: str) -> bool:
     first, (name, *top) = [row[0] for row in grid.cells[header:]], grid.cells[0]
     if not top or (header and is_axis([name, *top])):
         return False
-    texts, is_whole = (
-        [cell for cell in first if is_text(cell)],
-        all(cell.isdigit() for cell in first),
-    )
-    is_id = is_id_name(name)
-    if header and (
-        not name
-        or (is_id and (texts or is_whole))
-        or (is_text(name) and is_axis(top) and (texts or is_axis(first)))
-    ):
+    texts = [cell for cell in first if is_text(cell)]
+    is_whole, is_id = all(cell.isdigit() for cell in first), is_id_name(name)
+    is_corner = is_text(name) and is_axis(top)  # words, where an axis would begin
+    is_named = not name or (is_id and (texts or is_whole))
+    if header and (is_named or (is_corner and (texts or is_axis(first)))):
         return True
     # A column of measurements can hold text too, but it repeats itself or gives limits.
     names = {cell for cell in texts if cell[0] not in "<>"}
@@ -109,52 +91,18 @@ def has_labels(grid: Grid, header: bool, flag: str) -> bool:
         return False  # which reports the limit, by its line and column
     if texts:
         doubt = f"it mixes numbers with text such as {texts[0]!r}"
-    elif header and (is_id or (is_text(name) and is_axis(top))):
+    elif header and (is_id or is_corner):
         doubt = f"it holds numbers under the heading {name!r}"
     elif is_axis(first) and (is_whole or len(first) > 8):
         doubt = "its numbers run in order, like sample numbers or times"
-    elif (
-        is_whole
-        and len(first) > 1
-        and (
-            len(set(first)) == len(first) > 8
-            or any("." in row[-1] or "," in row[-1] for row in grid.cells[header:])
-        )
-    ):
+    elif is_whole and _may_count_samples(first, [row[-1] for row in grid.cells[header:]]):
         doubt = "it holds whole numbers, like sample numbers"
     else:
         return False
     _ask(f"The first column of {grid.path} may be labels or data", doubt, flag, "labels")
 
 
-def numbers(grid: Grid, header: bool, labels: bool) -> Array:
-    body = [row[labels:] for row in grid.cells[header:]]
-    if not body or not body[0]:
-        raise ValueError(f"{grid.path} holds no numbers, only labels.")
-    with_comma = [cell for row in body for cell in row if "," in cell]
-    if with_comma and grid.delimiter != ";" and all(map(_GROUPED.fullmatch, with_comma)):
-        raise ValueError(
-            f"{grid.path}: the comma in {with_comma[0]!r} may mark decimals or thousands. "
-            "Save the file with decimal points and no digit grouping."
-        )
-    values = np.empty((len(body), len(body[0])))
-    for i, row in enumerate(body):
-        if not with_comma and "_" not in "".join(row):
-            try:
-                values[i] = list(map(float, row))
-                continue
-            except ValueError:  # a gap, or a cell to report
-                pass
-        for j, cell in enumerate(each.replace("\N{MINUS SIGN}", "-") for each in row):
-            if is_text(cell):
-                trouble = "is not a number. Correct it, or leave it blank if it is missing"
-            elif with_comma and "." in cell:
-                trouble = f"has a point, but {with_comma[0]!r} has a comma. Use one decimal mark"
-            else:
-                values[i, j] = np.nan if is_missing(cell) else cell.replace(",", ".")
-                continue
-            column = repr(grid.cells[0][j + labels]) if header else j + labels + 1
-            raise ValueError(
-                f"{grid.path}, line {grid.lines[i + header]}, column {column}: {cell!r} {trouble}."
-            )
-    return values
+def _may_count_samples(first: list[str], last: list[str]) -> bool:
+    """Whether a first column of whole numbers never repeats, or is unlike the last column."""
+    has_fractions = any("." in cell or "," in cell for cell in last)
+    return len(first) > 1 and (len(set(first)) == len(first) > 8 or has_fractions)

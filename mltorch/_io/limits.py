@@ -12,6 +12,5 @@ def check_size(path: Path, n_bytes: int, limit: int) -> None:
     if n_bytes > limit:
         raise ValueError(
             f"{path} holds {n_bytes / 1e9:.3g} GB, and at most {limit / 1e9:.3g} GB of its kind is "
-            "read. "
-            "Save the numbers as .npy, which is mapped at any size."
+            "read. Save the numbers as .npy, which is mapped at any size."
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -52,18 +52,17 @@ class Table:
         """What was read."""
         lines = {}
         for mode, (size, labels) in enumerate(zip(self.values.shape, self.labels, strict=True)):
-            title = (
-                "samples"
-                if not mode
-                else "variables"
-                if self.values.ndim == 2
-                else self.names[mode] or f"mode {mode}"
-            )
+            title = self._title(mode)
             span = f"{labels[0]!r} to {labels[-1]!r}" if labels else "unlabelled"
-            lines[title + " " * (title in lines) * mode] = (
-                f"{size}, {span}" + ", put in rising order" * (mode in self._reversed)
-            )
+            note = ", put in rising order" if mode in self._reversed else ""
+            padding = " " * mode if title in lines else ""  # two modes may have one name
+            lines[title + padding] = f"{size}, {span}{note}"
         return lines | {"missing": str(self._n_missing())}
+
+    def _title(self, mode: int) -> str:
+        if not mode:
+            return "samples"
+        return "variables" if self.values.ndim == 2 else self.names[mode] or f"mode {mode}"
 
     def _n_missing(self) -> int:
         step = max(1, 2**22 * len(self.values) // self.values.size)
@@ -73,20 +72,47 @@ class Table:
         )
 
     def __repr__(self) -> str:
-        return "\n".join(
-            (
-                f"Table from {self.path}",
-                *(f"{name:10} {text}" for name, text in self._lines().items()),
-            )
-        )
+        lines = (f"{name:10} {text}" for name, text in self._lines().items())
+        return "\n".join((f"Table from {self.path}", *lines))
 
 
 def mode_kinds(n_modes: int) -> list[str]:
-    return (
-        ["row", "column"]
-        if n_modes <= 2
-        else ["sample", *(f"mode {k} entry" for k in range(1, n_modes))]
+    if n_modes <= 2:
+        return ["row", "column"]
+    return ["sample", *(f"mode {k} entry" for k in range(1, n_modes))]
+
+
+def is_monotone(axis: Array) -> bool:
+    """Whether it rises at every step, or falls at every step."""
+    return bool((axis[1:] > axis[:-1]).all() or (axis[1:] < axis[:-1]).all())
+
+
+def transposed(table: Table) -> Table:
+    """Its last two modes."""
+    last = table.values.ndim - 1
+    order = [*range(last - 1), last, last - 1]
+    return Table(
+        table.path,
+        table.values.transpose(order),
+        tuple(table.labels[k] for k in order),
+        tuple(table.names[k] for k in order),
+        tuple(order[k] for k in table._reversed),
     )
+
+
+def rising(table: Table, modes: list[int]) -> Table:
+    """With those of `modes` reversed whose axis falls."""
+    for mode in modes:
+        axis, labels = table.axis(mode), list(table.labels)
+        if axis is not None and axis[0] > axis[-1] and is_monotone(axis):
+            labels[mode] = (labels[mode] or [])[::-1]
+            table = replace(
+                table,
+                values=np.flip(table.values, mode).copy(),
+                labels=tuple(labels),
+                _reversed=(*table._reversed, mode),
+            )
+    return table
 
 
 def label_key(label: str) -> str | float:
@@ -114,12 +140,10 @@ def aligned(
     for axis, mode in (modes or {k: k + extra for k in range(values.ndim)}).items():
         own, wanted, kind = table.labels[axis], data.labels[mode], mode_kinds(values.ndim)[axis]
         size, needed = values.shape[axis], data.values.shape[mode]
-        if (
-            size == 1
-            and spreads
-            and not (own and wanted and label_key(own[0]) in map(label_key, wanted) and needed > 1)
-        ):
-            continue
+        if size == 1 and spreads:
+            names_one = own and wanted and label_key(own[0]) in map(label_key, wanted)
+            if not (names_one and needed > 1):
+                continue
         if own and wanted:
             order = _order(table, data, kind, own, wanted)
             values = values if order is None else values.take(order, axis)
@@ -127,18 +151,14 @@ def aligned(
             raise ValueError(
                 f"{table.path} has {size} {kind}s of numbers, but {data.path} has {needed}."
             )
-        elif (axis in table._reversed) != (
-            mode in data._reversed
-        ):  # without labels, the files' order holds
-            values = np.flip(values, axis)
+        elif (axis in table._reversed) != (mode in data._reversed):
+            values = np.flip(values, axis)  # without labels, the files' order holds
     return values
 
 
 def _order(
     table: Table, data: Table, kind: str, own: list[str], wanted: list[str]
 ) -> list[int] | None:
-    if own == wanted:
-        return None
     mine, theirs = (list(map(label_key, each)) for each in (own, wanted))
     if mine == theirs:
         return None
