@@ -17,7 +17,7 @@ from mltorch._cli.given import Shown, read_given
 from mltorch._cli.inputs import naming_cells, read_data
 from mltorch._cli.outputs import MODEL, Outputs, chi2_text, numbered
 from mltorch._io.arrays import SUFFIXES
-from mltorch._io.read import read_landscape
+from mltorch._io.landscapes import read_landscape
 from mltorch._io.saved import load_with_context
 from mltorch._io.table import Table, aligned
 from mltorch._models.result import upper_tail

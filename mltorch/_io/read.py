@@ -11,7 +11,6 @@ import numpy as np
 
 from mltorch._io import arrays
 from mltorch._io.grid import Grid, read_grid
-from mltorch._io.landscapes import read_landscape as read_landscape
 from mltorch._io.landscapes import read_landscapes
 from mltorch._io.parse import parse
 from mltorch._io.table import Table, aligned, label_key, rising, transposed
