@@ -1,5 +1,7 @@
 """Files are read rightly, or not at all."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -202,6 +204,35 @@ def test_a_file_that_is_not_what_it_is_called(tmp_path, suffix, content):
     (tmp_path / f"data.{suffix}").write_bytes(content)
     with pytest.raises(ValueError, match="again"):
         io.read(tmp_path / f"data.{suffix}")
+
+
+@pytest.mark.parametrize("is_workbook", [False, True])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a,cm_1,c\n-1.5,2.1,3\n-0.5,4.2,1\n-2.5,1.1,7\n",  # not a column of names
+        "-1.5,-2.1,-3e-2\n0.5,4.2,1.5\n2.5,1.1,7.1\n",  # not a header
+        "id,a,b\nsample_1,-2.1,-.3\ny,4.2,1.5\nz,1.1,7.1\n",  # not a row of units
+        "id,1,0,-1\nx,1.5,2.5,0.5\ny,4.2,1.5,3.5\n",  # a falling axis
+    ],
+)
+def test_a_typeset_minus_is_a_minus(read, tmp_path, text, is_workbook):
+    text = text.replace("_", "\N{MINUS SIGN}")
+    plain, typeset = read(text), text.replace("-", "\N{MINUS SIGN}")
+    if is_workbook:
+        cells = pd.DataFrame(line.split(",") for line in typeset.splitlines())
+        cells.to_excel(tmp_path / "book.xlsx", header=False, index=False)
+    table = io.read(tmp_path / "book.xlsx") if is_workbook else read(typeset)
+    assert_array_equal(table.values, plain.values)
+    assert table.labels == plain.labels and not re.search("(cm|sample)-", str(table.labels))
+
+
+def test_a_file_with_nothing_in_it_to_name(tmp_path):
+    pd.DataFrame().to_excel(tmp_path / "book.xlsx")
+    np.savez(tmp_path / "arrays.npz")
+    for name in "book.xlsx", "book.xlsx:data", "arrays.npz":
+        with pytest.raises(ValueError, match="is empty"):
+            io.read(tmp_path / name)
 
 
 def test_what_is_too_large_is_refused_unread(tmp_path, monkeypatch):

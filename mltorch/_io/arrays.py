@@ -51,14 +51,15 @@ def read_arrays(path: Path, name: str | None) -> Table:
 
 
 def _chosen(path: Path, shapes: Shapes, name: str | None) -> str:
+    if not shapes:
+        raise ValueError(f"{path} is empty.")
     matrices = [key for key, shape in shapes.items() if sum(size > 1 for size in shape) > 1]
     matrices = matrices or list(shapes)
     if name is None and (len(matrices) == 1 or "X" in matrices):
         name = "X" if "X" in matrices else matrices[0]
     if name is None or name not in shapes:
         raise ValueError(
-            f"{path} holds the arrays {list(shapes)}. Name one, as in "
-            f"{path}:{(matrices or ['X'])[0]}."
+            f"{path} holds the arrays {list(shapes)}. Name one, as in {path}:{matrices[0]}."
         )
     return name
 

@@ -26,6 +26,8 @@ _MARKS = (
 Rows = list[tuple[int, list[str]]]  # with each one's line in the file
 _MISSING = {"", "na", "nan", "n/a", "#n/a"}
 NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
+# The sign of a typeset number or of its exponent, but not that in a label, which follows a word.
+_MINUS = re.compile(r"\N{MINUS SIGN}(?:(?<![\w)].)|(?<=[\d.]e.))(?=[.,]?\d|inf)", re.IGNORECASE)
 
 
 def is_missing(cell: str) -> bool:
@@ -106,7 +108,7 @@ def _is_heading(rows: Rows, width: int) -> bool:
 
 
 def _split(path: Path, skip: int) -> tuple[Rows, str]:
-    lines = io.StringIO(_decode(path), newline=None).readlines()[skip:]
+    lines = io.StringIO(_MINUS.sub("-", _decode(path)), newline=None).readlines()[skip:]
     delimiter = _delimiter(lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
@@ -153,10 +155,14 @@ def _worksheet(path: Path, sheet: str | None) -> Rows:
         ) from None
     check_size(path, size, LARGEST_TEXT)
     used = [name for name, frame in sheets.items() if frame.size]
+    if not used:
+        return []
     if (sheet is None and len(used) > 1) or (sheet is not None and sheet not in sheets):
         raise ValueError(f"{path} has the sheets {used}. Name one, as in {path}:{used[0]}.")
-    cells = sheets[sheet or used[0]].to_numpy().tolist() if used else []
-    return [(line, [str(cell).strip() for cell in row]) for line, row in enumerate(cells, 1)]
+    return [
+        (line, [_MINUS.sub("-", str(cell).strip()) for cell in row])
+        for line, row in enumerate(sheets[sheet or used[0]].to_numpy().tolist(), 1)
+    ]
 
 
 def _filled(row: list[str]) -> int:

@@ -95,7 +95,7 @@ def _numbers(grid: Grid, header: bool, labels: bool) -> Array:
                 continue
             except ValueError:  # a gap, or a cell to report
                 pass
-        for j, cell in enumerate(each.replace("\N{MINUS SIGN}", "-") for each in row):
+        for j, cell in enumerate(row):
             if is_text(cell):
                 trouble = "is not a number. Correct it, or leave it blank if it is missing"
             elif with_comma and "." in cell:
