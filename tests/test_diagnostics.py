@@ -45,7 +45,7 @@ def test_factor_match_ignores_order_sign_and_size(rng):
 
 def test_split_half_divides_the_errors_and_known_values_too(rng):
     X, sd, truth = trilinear(rng, (10, 8, 7))
-    known, half = np.where([True, False], truth[0], np.nan), np.arange(10) < 4
+    known, half = np.where([True, False], truth[0], np.nan), (np.arange(10) > 5)[::-1]
     split = split_half(X, 2, sd=sd, constraints={0: known}, in_first=half)
     alone = parafac(X[4:], 2, sd=sd[4:], constraints={0: known[4:]})
     assert split.fits[1].chi2 == pytest.approx(alone.chi2)

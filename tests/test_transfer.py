@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
@@ -23,6 +24,21 @@ def test_exact_spectra_are_carried_exactly_between_different_channels(rng, error
     second[25, 2] = np.nan
     assert_allclose(found.to_primary(second[20:]), first[20:], atol=1e-8)
     assert "channels=(12, 7)" in repr(found)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        np.arange(4)[::-1],
+        np.array([3, 2, 1, 0], np.uint8),
+        np.array([3, 2, 1, 0], np.int16),
+        pd.Series([3, 2, 1, 0], list("abcd")),
+    ],
+    ids=["reversed", "uint8", "int16", "series"],
+)
+def test_the_standards_may_be_any_array_of_row_numbers(rng, rows):
+    first, second = instruments(rng)
+    assert_allclose(transfer(first, second[3::-1], 3, standards=rows).secondary, second, atol=1e-7)
 
 
 def test_kennard_stone_follows_its_definition(rng):

@@ -15,6 +15,7 @@ from mltorch._models.mlpca.fit import mlpca
 from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._models.projection import fitted_values, project
 from mltorch._models.result import Result
+from mltorch._samples import as_selection
 from mltorch._tensors import as_matrix, as_tensor, whole_number, working_dtype
 from mltorch.noise import Noise
 from mltorch.noise._joined import joined
@@ -119,7 +120,7 @@ def transfer(
 
 def _checked_rows(standards: Any, X: Tensor, second: Tensor) -> Tensor:
     """The row of X that each row of `second` belongs to."""
-    rows = torch.as_tensor(range(len(X)) if standards is None else standards, device=X.device)
+    rows = as_selection(range(len(X)) if standards is None else standards, X.device)
     rows = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
     is_inside = ((rows >= 0) & (rows < len(X))).all()
     is_index = rows.ndim == 1 and not rows.is_floating_point() and is_inside

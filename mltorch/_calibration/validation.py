@@ -16,7 +16,7 @@ from mltorch._calibration.likelihood import from_latent, latent_fit, reference_s
 from mltorch._calibration.linear import from_components
 from mltorch._calibration.result import Calibration
 from mltorch._models.result import Result
-from mltorch._seeds import shuffled
+from mltorch._samples import shuffled
 from mltorch._tensors import narrow, whole_number
 from mltorch._warnings import holding_warnings, warn
 from mltorch.noise import Noise

@@ -18,7 +18,7 @@ from mltorch._models.multiway.model import lengths, times
 from mltorch._models.multiway.parafac import parafac
 from mltorch._models.multiway.results import ParafacFit
 from mltorch._models.result import Result
-from mltorch._seeds import shuffled
+from mltorch._samples import as_selection, shuffled
 from mltorch._tensors import narrow, working_dtype
 from mltorch.noise import Noise
 from mltorch.noise._independent import resolve
@@ -205,7 +205,7 @@ def split_half(
     errors._observe(X)  # so that a bad cell is named by its place in the whole
     if in_first is None:
         in_first = shuffled(len(X), seed) < len(X) / 2
-    in_first = torch.as_tensor(in_first, device=X.device)
+    in_first = as_selection(in_first, X.device)
     is_mask = in_first.dtype == torch.bool and in_first.shape == X.shape[:1]
     if not (is_mask and 2 <= in_first.sum() <= len(X) - 2):
         raise ValueError(
