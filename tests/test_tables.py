@@ -227,6 +227,23 @@ def test_a_typeset_minus_is_a_minus(read, tmp_path, text, is_workbook):
     assert table.labels == plain.labels and not re.search("(cm|sample)-", str(table.labels))
 
 
+@pytest.mark.parametrize(
+    "form", ["({}.5)", "{}.5-", "{}.5 %", "{} 200.5", "\N{EN DASH}{}.5", "<{}"]
+)
+def test_numbers_in_another_spelling_do_not_pass_for_names(read, form):
+    a, b, c = map(form.format, (1, 2, 3))
+    for text in f"Fe,Cu\n{a},0.1\n{b},0.7\n{c},0.3\n", f"{a},{b},{c}\n0.1,0.7,0.3\n0.5,0.2,0.4\n":
+        with pytest.raises(ValueError, match=r"neither a name nor a plain number|not a number"):
+            read(text)
+    assert read(f"sample,Cu\n{a},0.1\n{b},0.7\n").labels[0] == [a, b]
+
+
+@pytest.mark.parametrize("form", ["2024-01-0{}", "0{}.02.2024", "{}/2/2024", "10:3{}", "{}-1"])
+def test_dates_and_codes_are_names(read, form):
+    a, b = map(form.format, (1, 2))
+    assert read(f"when,Cu\n{a},0.1\n{b},0.7\n").labels[0] == [a, b]
+
+
 def test_a_file_with_nothing_in_it_to_name(tmp_path):
     pd.DataFrame().to_excel(tmp_path / "book.xlsx")
     np.savez(tmp_path / "arrays.npz")

@@ -15,6 +15,12 @@ _ID_NAME = re.compile(
 _ID_ENDING = re.compile(
     r".*([ _.](id|no\.?|nr\.?|number|code)|#)|batch|lot|code|nr\.?", re.IGNORECASE
 )
+# Spellings of a number that are not read. They must not pass for names, or the data would be lost.
+_FIGURE = re.compile(
+    r"[-+(\N{EN DASH}\N{FULLWIDTH HYPHEN-MINUS}]?"
+    r"(\d{1,3}([.,'\s]\d{3})+|\d+)([.,\N{FULLWIDTH FULL STOP}]\d+)?"
+    r"\s?[-)%]?"
+)
 _SURELY_AN_AXIS = 8  # entries
 
 
@@ -23,6 +29,17 @@ def _is_even(cells: list[str]) -> bool:
         return False
     steps = np.diff(as_numbers(cells))
     return bool(np.ptp(steps) <= 0.01 * abs(steps.mean()))
+
+
+def _is_name(text: str) -> bool:
+    """A measurement can be text too: a limit, or a number in another spelling."""
+    return text[0] not in "<>" and not _FIGURE.fullmatch(text)
+
+
+def _text_doubt(texts: list[str]) -> str:
+    if any(map(_is_name, texts)):
+        return f"it mixes numbers with text such as {texts[0]!r}"
+    return f"it holds {texts[0]!r}, which is neither a name nor a plain number"
 
 
 def _ask(subject: str, doubt: str, flag: str, word: str) -> NoReturn:
@@ -37,10 +54,10 @@ def has_header(grid: Grid, flag: str) -> bool:
     if not top:
         return is_text(corner)
     texts = [cell for cell in top if is_text(cell)]
-    if texts and not any(map(NUMBER.fullmatch, top)):
+    if any(map(_is_name, texts)) and not any(map(NUMBER.fullmatch, top)):
         return True
     if texts:
-        doubt = f"it mixes numbers with text such as {texts[0]!r}"
+        doubt = _text_doubt(texts)
     elif is_axis(top) and (_ID_NAME.fullmatch(corner) or _is_surely_an_axis(top, below)):
         return True
     elif is_axis(top) and len(top) > 4 and not all(map(is_axis, below[:3])):
@@ -83,14 +100,13 @@ def has_labels(grid: Grid, header: bool, flag: str) -> bool:
     is_named = not name or (is_id and (texts or is_whole))
     if header and (is_named or (is_corner and (texts or is_axis(first)))):
         return True
-    # A column of measurements can hold text too, but it repeats itself or gives limits.
-    names = {cell for cell in texts if cell[0] not in "<>"}
+    names = set(filter(_is_name, texts))  # a set, as words among measurements repeat themselves
     if len(names) > 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in first):
         return True
-    if texts and not names:
+    if texts and all(cell[0] in "<>" for cell in texts):
         return False  # which reports the limit, by its line and column
     if texts:
-        doubt = f"it mixes numbers with text such as {texts[0]!r}"
+        doubt = _text_doubt(texts)
     elif header and (is_id or is_corner):
         doubt = f"it holds numbers under the heading {name!r}"
     elif is_axis(first) and (is_whole or len(first) > 8):
