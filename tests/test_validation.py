@@ -92,6 +92,15 @@ def test_leaving_out_a_score_divides_the_residual_by_one_less_the_leverage(rng, 
     assert found.rmsec == model.rmsec < found.rmsecv
 
 
+@pytest.mark.parametrize("method", ["pls", "pcr"])
+def test_the_nested_models_equal_those_fitted_alone(rng, method):
+    X, _, y = mixtures(rng)
+    for rank, model in ml.cross_validate(X, y, [1, 3], method, folds=2, scale=True).models.items():
+        alone = getattr(ml, method)(X, y, rank, scale=True)
+        for name in "scores", "coefficients", "explained_x", "studentised_residuals":
+            assert_allclose(getattr(model, name), getattr(alone, name), atol=1e-9)
+
+
 def test_replicates_stay_together_in_k_folds(rng):
     X, y, groups = (
         np.repeat(rng.normal(size=(10, 30)), 2, 0),

@@ -51,7 +51,7 @@ def figures_of_merit(
     residual_sd: Tensor | None,
 ) -> tuple[Tensor, ...]:
     """Without `errors`, each channel has its `residual_sd`."""
-    refuse_gaps(X)
+    refuse_gaps(X, "Leave those samples out, or impute their gaps with mlpca.")
     if errors is None:
         assert residual_sd is not None
         spread = coefficients * residual_sd.to(X)[:, None]

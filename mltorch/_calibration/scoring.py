@@ -15,6 +15,8 @@ from mltorch._warnings import holding_warnings
 from mltorch.noise import Independent, Noise
 from mltorch_kernels.small import inverse_factor
 
+_USE_MLPCR = "Use mlpcr, which takes gaps, or impute them with mlpca."
+
 
 class Seen(NamedTuple):
     scores: Tensor
@@ -74,11 +76,10 @@ def span_of_columns(fit: MLPCAFit, columns: slice) -> Span:
     return Span(fit.loadings[columns], fit._known_columns[columns], column_offset=offset)
 
 
-def refuse_gaps(X: Tensor) -> None:
+def refuse_gaps(X: Tensor, remedy: str = _USE_MLPCR) -> None:
     if not math.isfinite(X.sum()) and not X.isfinite().all():
         bad = (~X.isfinite()).nonzero()
         raise ValueError(
             f"X is NaN or infinite in {len(bad)} cells, first at {tuple(bad[0].tolist())}, and "
-            "this method needs complete data. Use mlpcr, which takes gaps, or impute them with "
-            "mlpca."
+            f"this method needs complete data. {remedy}"
         )
