@@ -215,6 +215,13 @@ def test_the_layer_takes_any_leading_axes(rng, fit, leading, kind):
     )
 
 
+def test_the_layer_can_be_made_from_an_estimator(rng):
+    X = rng.normal(size=(8, 5))
+    estimator = mltorch.sklearn.MLPCA(device="cpu").fit(X)
+    scores, _ = MLProjection.from_fit(estimator)(torch.as_tensor(X))
+    assert_close(scores.numpy(), estimator.transform(X))
+
+
 def test_the_layer_is_an_ordinary_module(rng):
     X, sd, _ = trilinear(rng)
     X[:, 0] = np.nan

@@ -105,3 +105,23 @@ def test_wrong_use(rng, ax):
         plot.leverage(ml.mlpca(X, 2), ax=ax)
     with pytest.raises(ValueError, match="Table that was fitted"):
         plot.loadings(ml.pls(X, y, 2), labels=labelled(X[:, :3]), ax=ax)
+    with pytest.raises(ValueError, match="each of 2 responses"):
+        plot.ranks(ml.cross_validate(X, y, [1], "pls"), names=["fat"], ax=ax)
+
+
+@pytest.mark.parametrize("name", ["scores", "loadings", "residuals", "predicted", "leverage"])
+def test_labels_that_are_no_table_are_refused_before_anything_is_drawn(rng, ax, name):
+    X, _, y = mixtures(rng)
+    fit, model = ml.mlpca(X, 1), ml.pls(X, y, 1)
+    given = {"residuals": (fit, X), "predicted": (model, y)}.get(name, (model,))
+    with pytest.raises(ValueError, match="Table that was fitted"):
+        getattr(plot, name)(*given, labels=["a"] * len(X), ax=ax)
+    assert not ax.has_data()
+
+
+def test_the_sample_of_a_residual_map(rng, ax):
+    X = trilinear(rng, (5, 4, 3))[0]
+    fit = ml.parafac(X, 1)
+    assert plot.residuals(fit, X, sample=-1, ax=ax).get_title() == "sample 5"
+    with pytest.raises(ValueError, match="from 0 to 4"):
+        plot.residuals(fit, X, sample=5, ax=ax)

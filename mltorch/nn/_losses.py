@@ -58,11 +58,8 @@ class GaussianNLLLoss(_Loss):
         # A NaN from the network must show in the loss, and not pass for a gap.
         is_broken = (residual.isnan() & ~is_gap).any()
         total, count = negative_log_likelihood(residual, resolve(sd, noise))
-        return self._reduced(
-            total.masked_fill(is_broken, math.nan),
-            count,
-            torch.promote_types(input.dtype, target.dtype),
-        )
+        total = total.masked_fill(is_broken, math.nan)
+        return self._reduced(total, count, torch.promote_types(input.dtype, target.dtype))
 
 
 class LowRankLoss(_Loss):

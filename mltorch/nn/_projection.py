@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mltorch._adapted import unadapted
 from mltorch._models.projection import project
 from mltorch._models.span import Span
 from mltorch._tensors import with_graph
@@ -63,7 +64,7 @@ class MLProjection(torch.nn.Module):
     @classmethod
     def from_fit(cls, fit: Any, *, learnable: bool = False) -> MLProjection:
         """One that gives the scores of ``fit.project``, for an MLPCA, PARAFAC or Tucker3 fit."""
-        fit = getattr(fit, "_result", fit)  # that of the NumPy adapter
+        fit = unadapted(fit)
         if not hasattr(fit, "_span"):
             raise TypeError(
                 f"from_fit needs one MLPCA, PARAFAC or Tucker3 fit, not a {type(fit).__name__}."
@@ -74,9 +75,8 @@ class MLProjection(torch.nn.Module):
                 "This fit constrains its scores, and such a projection has no gradient. Refit with "
                 "mode 0 free, or pass its loadings to MLProjection for unconstrained scores."
             )
-        loadings = span.loadings.masked_fill(~span.known.reshape(-1, 1), torch.nan).unflatten(
-            0, span.known.shape
-        )
+        loadings = span.loadings.unflatten(0, span.known.shape)
+        loadings = loadings.masked_fill(~span.known[..., None], torch.nan)
         return cls(
             loadings, span.column_offset, row_offset=span.has_row_offset, learnable=learnable
         )

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from mltorch._io.table import Array, Table
+from mltorch._adapted import unadapted
+from mltorch._io.table import Array, Table, is_monotone
 
-_MOST_NAMED, _MOST_TICKS = 25, 45
+_MOST_NAMED, _MOST_TICKS, _ODDEST = 25, 45, 5
 
 
 def unwrapped(result: Any, *kinds: type) -> Any:
-    result = getattr(result, "model_", result)
-    result = getattr(result, "_result", result)
+    result = unadapted(result)
     if not isinstance(result, kinds):
         raise TypeError(
             f"This plot takes {' or '.join(each.__name__ for each in kinds)}, not "
@@ -24,11 +24,9 @@ def unwrapped(result: Any, *kinds: type) -> Any:
 
 
 def array(values: Any) -> Array:
-    return (
-        values.detach().cpu().double().numpy()
-        if isinstance(values, Tensor)
-        else np.asarray(values, float)
-    )
+    if isinstance(values, Tensor):
+        return values.detach().cpu().double().numpy()
+    return np.asarray(values, float)
 
 
 def axes(ax: Any, x_label: str, y_label: str) -> Any:
@@ -41,33 +39,29 @@ def axes(ax: Any, x_label: str, y_label: str) -> Any:
     return ax
 
 
-def check_labels(labels: Table | None, mode: int, size: int) -> list[str] | None:
+def check_labels(labels: Table | None, sizes: dict[int, int]) -> None:
+    """`sizes` are those of the modes that a plot will name."""
     if labels is None:
-        return None
-    if (
-        not isinstance(labels, Table)
-        or mode >= labels.values.ndim
-        or labels.values.shape[mode] != size
-    ):
-        raise ValueError(
-            f"labels must be the Table that was fitted, with {size} entries in mode {mode}."
-        )
-    return labels.labels[mode]
+        return
+    shape = labels.values.shape if isinstance(labels, Table) else ()
+    for mode, size in sizes.items():
+        if shape[mode : mode + 1] != (size,):
+            raise ValueError(
+                f"labels must be the Table that was fitted, with {size} entries in mode {mode}."
+            )
 
 
 def mode_name(labels: Table | None, mode: int, n_modes: int) -> str:
-    return (labels and labels.names[mode]) or (
-        "sample" if not mode else "variable" if n_modes == 2 else f"mode {mode}"
-    )
+    if labels and labels.names[mode]:
+        return labels.names[mode]
+    return "sample" if not mode else "variable" if n_modes == 2 else f"mode {mode}"
 
 
 def positions(axis: Any, labels: Table | None, mode: int, size: int) -> Array:
     """Where a mode's entries lie along a matplotlib axis, on which it also writes their names."""
-    names, numbers = (
-        check_labels(labels, mode, size),
-        labels.axis(mode) if labels and mode else None,
-    )
-    if numbers is not None and ((np.diff(numbers) > 0).all() or (np.diff(numbers) < 0).all()):
+    names = labels.labels[mode] if labels else None
+    numbers = labels.axis(mode) if labels and mode else None
+    if numbers is not None and is_monotone(numbers):
         return numbers
     places = np.arange(1.0, size + 1)
     if names:
@@ -85,11 +79,10 @@ def positions(axis: Any, labels: Table | None, mode: int, size: int) -> Array:
 
 
 def name_points(ax: Any, points: Array, labels: Table | None, oddness: Array) -> None:
-    """All of a few points, or else the five oddest."""
-    names = check_labels(labels, 0, len(points))
-    for index in np.argsort(-np.nan_to_num(oddness))[
-        : len(points) if len(points) <= _MOST_NAMED else 5
-    ]:
+    """All of a few points, or else the oddest."""
+    names = labels.labels[0] if labels else None
+    count = len(points) if len(points) <= _MOST_NAMED else _ODDEST
+    for index in np.argsort(-np.nan_to_num(oddness))[:count]:
         if names and np.isfinite(points[index]).all():
             ax.annotate(
                 names[index],

@@ -8,7 +8,7 @@ import numpy as np
 
 import mltorch
 from mltorch._io.table import Array, Table
-from mltorch.plot._axes import array, axes, name_points, unwrapped
+from mltorch.plot._axes import array, axes, check_labels, name_points, unwrapped
 
 
 def _column(values: Any, response: int) -> Array:
@@ -26,12 +26,11 @@ def predicted(
     They are a `Calibration`'s fitted values, a `CrossValidation`'s at its best rank, or those of a
     `Prediction`, with 95 % intervals.
     """
-    result, reach = (
-        unwrapped(result, mltorch.Calibration, mltorch.CrossValidation, mltorch.Prediction),
-        None,
-    )
+    result = unwrapped(result, mltorch.Calibration, mltorch.CrossValidation, mltorch.Prediction)
+    reach = None
     if isinstance(result, mltorch.Prediction):
-        values, kind, reach = result.y, "RMSEP", _column(result.interval()[1] - result.y, response)
+        values, kind = result.y, "RMSEP"
+        reach = np.nan_to_num(_column(result.interval()[1] - result.y, response), posinf=np.nan)
     elif isinstance(result, mltorch.CrossValidation):
         values, kind = result.predictions[result.ranks.index(result.rank)], "RMSECV"
     else:
@@ -41,14 +40,9 @@ def predicted(
         raise ValueError(
             f"y has {len(references)} samples, but there are {len(values)} predictions."
         )
+    check_labels(labels, {0: len(values)})
     ax = axes(ax, "reference", "predicted")
-    ax.errorbar(
-        references,
-        predictions,
-        None if reach is None else np.nan_to_num(reach, posinf=np.nan),
-        fmt=".",
-        linewidth=0.6,
-    )
+    ax.errorbar(references, predictions, reach, fmt=".", linewidth=0.6)
     ax.axline((references.mean(),) * 2, slope=1, color="0.6", linewidth=1)
     ax.set_title(f"{kind} {np.sqrt(np.nanmean((predictions - references) ** 2)):.4g}")
     name_points(ax, np.c_[references, predictions], labels, np.abs(predictions - references))
@@ -59,6 +53,7 @@ def leverage(model: Any, response: int = 0, *, labels: Table | None = None, ax: 
     """Leverage against the studentised residual, with lines at ±3 and thrice the mean leverage."""
     model = unwrapped(model, mltorch.Calibration)
     points = np.c_[_column(model.studentised_residuals, response), array(model.leverage)]
+    check_labels(labels, {0: len(points)})
     ax, limit = axes(ax, "studentised residual", "leverage"), 3 * np.nanmean(points[:, 1])
     ax.plot(*points.T, ".")
     for line, place in (ax.axvline, -3), (ax.axvline, 3), (ax.axhline, min(limit, 1)):

@@ -7,9 +7,17 @@ from typing import Any
 import numpy as np
 
 import mltorch
-from mltorch._io.table import Table
+from mltorch._io.table import Array, Table
 from mltorch._models.multiway.results import MultiwayFit
-from mltorch.plot._axes import array, axes, mode_name, name_points, positions, unwrapped
+from mltorch.plot._axes import (
+    array,
+    axes,
+    check_labels,
+    mode_name,
+    name_points,
+    positions,
+    unwrapped,
+)
 
 _MOST_ELLIPSES = 2000
 
@@ -27,56 +35,51 @@ def scores(
     A `Projection`, as from ``fit.project(X, sd=sd)``, also gets each sample's ellipse of this
     confidence `level`. Of over 2000 samples, an even spread get one.
     """
-    from matplotlib.collections import EllipseCollection
-    from scipy.stats import chi2
-
     result = unwrapped(
         result, mltorch.Projection, mltorch.MLPCAFit, MultiwayFit, mltorch.Calibration
     )
     points = array(result._model().factors[0] if isinstance(result, MultiwayFit) else result.scores)
     covariance = array(result.covariance) if isinstance(result, mltorch.Projection) else None
     (m, rank), pair = points.shape[-2:], list(components)
-    if (
-        points.ndim > 2
-        or not 0 < level < 1
-        or (rank > 1 and not (len(pair) == 2 and all(0 <= k < rank for k in pair)))
-    ):
+    is_pair = len(pair) == 2 and all(0 <= k < rank for k in pair)
+    if points.ndim > 2 or not 0 < level < 1 or (rank > 1 and not is_pair):
         raise ValueError(
             f"This needs one fit, a level between 0 and 1, and two components from 0 to {rank - 1}."
         )
+    check_labels(labels, {0: m})
     if rank == 1:
-        ax = axes(ax, mode_name(labels, 0, 2), "component 1")
-        reach = (
-            None
-            if covariance is None
-            else np.nan_to_num(np.sqrt(chi2.ppf(level, 1) * covariance[:, 0, 0]), posinf=np.nan)
-        )
+        ax, reach = axes(ax, mode_name(labels, 0, 2), "component 1"), None
+        if covariance is not None:
+            reach = np.nan_to_num(_reach(covariance[:, 0, 0], level, 1), posinf=np.nan)
         ax.errorbar(positions(ax.xaxis, labels, 0, m), points[:, 0], reach, fmt=".")
         return ax
     ax, points = axes(ax, *(f"component {k + 1}" for k in pair)), points[:, pair]
     ax.plot(*points.T, ".", markersize=4)
     if covariance is not None:
-        blocks = covariance[:, pair][:, :, pair]
-        shown = np.flatnonzero(np.isfinite(blocks).all((1, 2)))[:: -(-m // _MOST_ELLIPSES)]
-        variances, directions = np.linalg.eigh(blocks[shown])
-        heights, widths = 2 * np.sqrt(chi2.ppf(level, 2) * variances.clip(0)).T
-        angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
-        style = {"facecolors": "none", "edgecolors": "C0", "linewidths": 0.6, "alpha": 0.6}
-        ax.add_collection(
-            EllipseCollection(
-                widths,
-                heights,
-                angles,
-                units="xy",
-                offsets=points[shown],
-                offset_transform=ax.transData,
-                **style,
-            ),
-            autolim=False,
-        )
+        _draw_ellipses(ax, points, covariance[:, pair][:, :, pair], level)
     centred = points - np.nanmean(points, 0)
     name_points(ax, points, labels, (centred**2 / np.nanmean(centred**2, 0).clip(1e-300)).sum(1))
     return ax
+
+
+def _reach(variances: Array, level: float, n_axes: int) -> Array:
+    """Half the extent of a confidence region, along axes with these variances."""
+    from scipy.stats import chi2
+
+    return np.sqrt(chi2.ppf(level, n_axes) * variances.clip(0))
+
+
+def _draw_ellipses(ax: Any, points: Array, blocks: Array, level: float) -> None:
+    from matplotlib.collections import EllipseCollection
+
+    shown = np.flatnonzero(np.isfinite(blocks).all((1, 2)))[:: -(-len(points) // _MOST_ELLIPSES)]
+    variances, directions = np.linalg.eigh(blocks[shown])
+    heights, widths = 2 * _reach(variances, level, 2).T
+    angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
+    place: dict[str, Any] = {"offsets": points[shown], "offset_transform": ax.transData}
+    style = {"facecolors": "none", "edgecolors": "C0", "linewidths": 0.6, "alpha": 0.6}
+    ellipses = EllipseCollection(widths, heights, angles, units="xy", **place, **style)
+    ax.add_collection(ellipses, autolim=False)
 
 
 def loadings(fit: Any, mode: int = 1, *, labels: Table | None = None, ax: Any = None) -> Any:
@@ -87,19 +90,13 @@ def loadings(fit: Any, mode: int = 1, *, labels: Table | None = None, ax: Any = 
     )
     if not 0 <= mode < len(factors):
         raise ValueError(f"mode must be from 0 to {len(factors) - 1}, not {mode}.")
-    ax, profiles = (
-        axes(ax, mode_name(labels, mode, len(factors)), "loading" if mode else "score"),
-        array(factors[mode]),
-    )
+    profiles = array(factors[mode])
+    check_labels(labels, {mode: len(profiles)})
+    ax = axes(ax, mode_name(labels, mode, len(factors)), "loading" if mode else "score")
     places = positions(ax.xaxis, labels, mode, len(profiles))
+    style = ".-" if len(places) < 50 else "-"
     for number, profile in enumerate(profiles.T, 1):
-        ax.plot(
-            places,
-            profile,
-            ".-" if len(places) < 50 else "-",
-            linewidth=1,
-            label=f"component {number}",
-        )
+        ax.plot(places, profile, style, linewidth=1, label=f"component {number}")
     if 0 < profiles.shape[1] <= 10:
         ax.legend(fontsize="small")
     return ax

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 import mltorch
-from mltorch._io.table import Table
+from mltorch._io.table import Array, Table
 from mltorch._models.result import Fit
 from mltorch._tensors import as_tensor
 from mltorch.noise._independent import resolve
-from mltorch.plot._axes import array, axes, mode_name, positions, unwrapped
+from mltorch.plot._axes import array, axes, check_labels, mode_name, positions, unwrapped
 
 _MOST_PIXELS = 1000  # along each axis
 
@@ -37,6 +37,7 @@ def residuals(
             f"X has shape {tuple(values.shape)}, but this needs the fitted data, {fitted.shape}, "
             "of two or more ways."
         )
+    check_labels(labels, dict(enumerate(fitted.shape)))
     errors = array(resolve(sd, noise)._sd(values.shape))
     with np.errstate(all="ignore"):
         scaled = np.where(errors < np.inf, (array(values) - fitted) / errors, np.nan)
@@ -44,22 +45,13 @@ def residuals(
             scaled /= np.sqrt(np.nanmean(scaled**2)) or 1
     first, title = int(scaled.ndim > 2), ""
     if first:
-        sample = (
-            int(np.nansum(scaled.reshape(len(scaled), -1) ** 2, 1).argmax())
-            if sample is None
-            else sample
-        )
+        sample = _chosen_sample(scaled, sample)
         names = labels.labels[0] if labels else None
-        title, scaled = (
-            f"sample {names[sample] if names else sample + 1}",
-            scaled[sample].reshape(scaled.shape[1], -1),
-        )
+        title = f"sample {names[sample] if names else sample + 1}"
+        scaled = scaled[sample].reshape(scaled.shape[1], -1)
     is_merged = fitted.ndim > 3
-    ax = axes(
-        ax,
-        "further modes" if is_merged else mode_name(labels, first + 1, fitted.ndim),
-        mode_name(labels, first, fitted.ndim),
-    )
+    x_label = "further modes" if is_merged else mode_name(labels, first + 1, fitted.ndim)
+    ax = axes(ax, x_label, mode_name(labels, first, fitted.ndim))
     rows = positions(ax.yaxis, labels, first, len(scaled))
     columns = positions(ax.xaxis, None if is_merged else labels, first + 1, scaled.shape[1])
     down, across = (slice(None, None, -(-size // _MOST_PIXELS)) for size in scaled.shape)
@@ -79,25 +71,32 @@ def residuals(
     return ax
 
 
+def _chosen_sample(scaled: Array, sample: int | None) -> int:
+    count = len(scaled)
+    if sample is None:
+        return int(np.nansum(scaled.reshape(count, -1) ** 2, 1).argmax())
+    if not -count <= sample < count:
+        raise ValueError(f"sample must be from 0 to {count - 1}, not {sample}.")
+    return sample % count
+
+
 def ranks(selection: Any, *, names: list[str] | None = None, ax: Any = None) -> Any:
     """chi² against rank for a `RankSelection`, or RMSECV of the `names` for a `CrossValidation`."""
     selection = unwrapped(selection, mltorch.RankSelection, mltorch.CrossValidation)
     if isinstance(selection, mltorch.RankSelection):
-        ax, curves = axes(ax, "rank", "chi²"), array(selection.chi2)[:, None]
-        names = ["chi²", "degrees of freedom"]
-        curves = np.c_[curves, array(selection.dof)]
+        quantity, names = "chi²", ["chi²", "degrees of freedom"]
+        curves = np.c_[array(selection.chi2), array(selection.dof)]
     else:
-        ax, curves = (
-            axes(ax, "rank", "RMSECV"),
-            array(selection.rmsecv).reshape(len(selection.ranks), -1),
-        )
-        names = names or [f"response {k + 1}" for k in range(curves.shape[1])]
+        quantity, curves = "RMSECV", array(selection.rmsecv).reshape(len(selection.ranks), -1)
+        count = curves.shape[1]
+        names = [f"response {k + 1}" for k in range(count)] if names is None else list(names)
+        if len(names) != count:
+            raise ValueError(f"names needs one entry for each of {count} responses, not {names}.")
+    ax = axes(ax, "rank", quantity)
     lines = ax.plot(selection.ranks, curves, "o-")
     if selection.rank is not None:
-        lines, names = (
-            [*lines, ax.axvline(selection.rank, color="0.6", linestyle=":")],
-            [*names, "selected"],
-        )
+        lines.append(ax.axvline(selection.rank, color="0.6", linestyle=":"))
+        names.append("selected")
     for text, name in zip(ax.legend(lines, ["."] * len(lines)).get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)
     ax.set(xticks=selection.ranks, yscale="log" if (curves > 0).all() else "linear")
@@ -109,9 +108,8 @@ def convergence(fit: Any, *, ax: Any = None) -> Any:
     fit = unwrapped(fit, Fit)
     history, ax = array(fit.history), axes(ax, "iteration", "chi² less its last value")
     excess = history - history[-1]
-    ax.plot(
-        np.arange(1, len(history) + 1), np.where(excess > 0, excess, np.nan), "o-", markersize=3
-    )
+    iterations = np.arange(1, len(history) + 1)
+    ax.plot(iterations, np.where(excess > 0, excess, np.nan), "o-", markersize=3)
     state = "converged" if fit.converged else "NOT converged"
     ax.set(
         title=f"{state} at chi² = {history[-1]:.8g}",
