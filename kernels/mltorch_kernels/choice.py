@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-import warnings
 from functools import cache
 from typing import NamedTuple
 
 import torch
 
 from mltorch_kernels import reference
+from mltorch_kernels.fallback import warn_of_fallback
 from mltorch_kernels.gpu.guard import guarded
 from mltorch_kernels.interface import Backend
 
@@ -63,7 +63,7 @@ def choose(n_cells: int, device: torch.device, dtype: torch.dtype = torch.float6
     if n_cells < COMPILE_FROM and not _numba_is_cached():
         return _reference("the Numba kernel is not compiled yet; 'mltorch info' compiles it")
     if failure := _numba_failure():
-        warnings.warn(f"Using the slower PyTorch kernels because {failure}.", stacklevel=1)
+        warn_of_fallback(failure)
         return _reference(failure)
     return _numba("it is the fastest on the CPU, and compiled")
 

@@ -73,11 +73,8 @@ def sweep(cells: Cells, basis: Basis, given: Tensor | None = None) -> Sweep:
 
 def curvature(cells: Cells, basis: Basis, rows: Rows, direction: Tensor, exact: bool) -> Tensor:
     by_rows, scale, vectors = _source(cells), 1 / cells.value_unit, basis.vectors
-    by_columns, pinned, rank = (
-        by_rows.transpose(),
-        basis.n_pinned,
-        vectors.shape[1] - basis.n_pinned,
-    )
+    by_columns, pinned = by_rows.transpose(), basis.n_pinned
+    rank = vectors.shape[1] - pinned
     regressors, model = basis.regressors(rows.coefficients), _model(basis, rows.coefficients)
     products = packed_products(vectors) if rows.inverse is None else None
     rhs, packed, _, _ = weighted_sums(by_rows, 0.0, (regressors, direction), vectors, products)
@@ -89,7 +86,6 @@ def curvature(cells: Cells, basis: Basis, rows: Rows, direction: Tensor, exact: 
     change = torch.cat((direction, vectors), 1), -torch.cat((regressors, response), 1)
     product = weighted_sums(by_columns, 0.0, change, regressors).pulls
     if exact:
-        product[:, :rank] -= weighted_sums(
-            by_columns, scale, model[::-1], response[:, pinned:]
-        ).pulls
+        sums = weighted_sums(by_columns, scale, model[::-1], response[:, pinned:])
+        product[:, :rank] -= sums.pulls
     return product

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from contextlib import nullcontext
 from functools import cache
 from importlib import import_module
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from mltorch_kernels import reference
 from mltorch_kernels.cells import Cells
+from mltorch_kernels.fallback import warn_of_fallback
 from mltorch_kernels.interface import Basis, Rows, Sweep
 
 
@@ -61,17 +61,14 @@ class Guarded:
         highest: int = self._kernels.HIGHEST_RANK
         if rank > highest and not self._is_rank_reported:
             self._is_rank_reported = True
-            _warn(f"the Triton kernels stop at {highest} unknowns a row, and this fit has {rank}")
+            warn_of_fallback(
+                f"the Triton kernels stop at {highest} unknowns a row, and this fit has {rank}"
+            )
         return rank <= highest
 
     def _agrees(self, cells: Cells, rank: int) -> bool:
-        kind = (
-            cells.device,
-            cells.values.dtype,
-            cells.sd.dtype,
-            cells.dtype,
-            (rank - 1).bit_length(),
-        )
+        dtypes = cells.values.dtype, cells.sd.dtype, cells.dtype
+        kind = cells.device, *dtypes, (rank - 1).bit_length()
         if kind not in self._checked:
             ours, theirs = (_trial(backend, cells, rank) for backend in (self._kernels, reference))
             slack = 1e4 * torch.finfo(cells.dtype).eps
@@ -82,7 +79,7 @@ class Guarded:
 
     def _give_up(self, failure: str) -> None:
         self.failure = failure
-        _warn(failure)
+        warn_of_fallback(failure)
 
 
 @cache
@@ -109,7 +106,3 @@ def _trial(backend: Any, like: Cells, rank: int) -> list[Tensor]:
 
 def _described(error: Exception) -> str:
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-
-
-def _warn(reason: str) -> None:
-    warnings.warn(f"Using the slower PyTorch kernels because {reason}.", stacklevel=1)

@@ -94,17 +94,12 @@ def sums_kernel(
 ) -> None:
     # Programs that read the same cells are neighbours, so that they find them in the cache.
     program = tl.program_id(0).to(tl.int64)
-    chunk, part, tile = (
-        program % n_chunks,
-        program // n_chunks % n_spans,
-        program // n_chunks // n_spans,
-    )
+    chunk, part = program % n_chunks, program // n_chunks % n_spans
+    tile = program // n_chunks // n_spans
     own = tile * TILE + tl.arange(0, TILE)
     is_own = own < n_own
-    by_vector, by_product = (
-        chunk * VECTORS + tl.arange(0, VECTORS),
-        chunk * PRODUCTS + tl.arange(0, PRODUCTS),
-    )
+    by_vector = chunk * VECTORS + tl.arange(0, VECTORS)
+    by_product = chunk * PRODUCTS + tl.arange(0, PRODUCTS)
     dtype = pulls.dtype.element_ty
     pull_sums, gram_sums = tl.zeros((TILE, VECTORS), dtype), tl.zeros((TILE, PRODUCTS), dtype)
     energy_sums = tl.zeros((TILE,), dtype)
@@ -205,10 +200,8 @@ def weighted_sums(
     span = max(TILE * triton.cdiv(n_other, TILE * wanted_spans), _SHORTEST_SPAN)
     n_spans = triton.cdiv(n_other, span)
     pulls, gram = (vectors.new_empty(n_spans, n_own, each) for each in (width, n_products))
-    chi2, energy = (
-        vectors.new_zeros(n_tiles * wants_chi2, n_other),
-        vectors.new_empty(n_spans, n_own),
-    )
+    chi2 = vectors.new_zeros(n_tiles * wants_chi2, n_other)
+    energy = vectors.new_empty(n_spans, n_own)
     active = vectors.new_ones(n_own, dtype=torch.int8) if active is None else active
 
     def pointer(tensor: Tensor | None) -> Tensor:
