@@ -29,11 +29,6 @@ class Case(NamedTuple):
     uses_kernels: bool = True
 
 
-def sweep_flops(rank: int) -> int:
-    """Both sides' matrices and right-hand sides, the residual, the weight and chi²."""
-    return 2 * rank * (rank + 1) + 6 * rank + 8
-
-
 def simulated(n_cells: int, n_ways: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """X and sd on the host: the same numbers for every dtype, up to rounding."""
     side = max(2 * RANK, round((n_cells / (10 if n_ways == 2 else 1)) ** (1 / n_ways)))
@@ -60,9 +55,12 @@ def _sweep(X: Tensor, sd: Tensor) -> Callable[[], Ran]:
     given = observe(X, sd)
     basis = Basis(X[:RANK].T.to(given.cells.dtype))
     backend = choose(X.numel(), X.device, given.cells.dtype).backend
-    return lambda: Ran(
-        float(given.to_chi2(backend.sweep(given.cells, basis).row_chi2.sum())), 1, True
-    )
+
+    def run() -> Ran:
+        chi2 = backend.sweep(given.cells, basis).row_chi2.sum()
+        return Ran(float(given.to_chi2(chi2)), 1, True)
+
+    return run
 
 
 def _correlated(X: Tensor, sd: Tensor) -> Any:
@@ -87,4 +85,6 @@ CASES = {
 
 def work_per_iteration(X: Tensor) -> tuple[int, int]:
     """Bytes and FLOPs: X and sd read once, and one sweep's arithmetic."""
-    return 2 * X.element_size() * X.numel(), sweep_flops(RANK) * X.numel()
+    # Both sides' matrices and right-hand sides, the residual, the weight and chi².
+    flops_per_cell = 2 * RANK * (RANK + 1) + 6 * RANK + 8
+    return 2 * X.element_size() * X.numel(), flops_per_cell * X.numel()

@@ -37,10 +37,8 @@ class Row(NamedTuple):
 
 
 def devices() -> list[torch.device]:
-    return [
-        torch.device("cpu"),
-        *(torch.device("cuda", k) for k in range(torch.cuda.device_count())),
-    ]
+    cards = (torch.device("cuda", k) for k in range(torch.cuda.device_count()))
+    return [torch.device("cpu"), *cards]
 
 
 def compare(
@@ -58,9 +56,8 @@ def compare(
                 with _forced(kernels):
                     row = _measure(model, data, device, its_limits, repeats)
                 first = first or row
-                yield row._replace(
-                    agrees=abs(row.chi2 - first.chi2) <= _AGREEMENT[dtype] * first.chi2
-                )
+                agrees = abs(row.chi2 - first.chi2) <= _AGREEMENT[dtype] * first.chi2
+                yield row._replace(agrees=agrees)
 
 
 def _back_ends(device: torch.device) -> list[str]:
@@ -83,11 +80,9 @@ def _measure(
     model: str, data: tuple[Tensor, Tensor], device: torch.device, limits: Limits, repeats: int
 ) -> Row:
     X, sd = (each.to(device) for each in data)
-    transfer = (
-        None
-        if device.type == "cpu"
-        else seconds(lambda: [each.to(device) for each in data], device)
-    )
+    transfer = None
+    if device.type != "cpu":
+        transfer = seconds(lambda: [each.to(device) for each in data], device)
     run = CASES[model].prepare(X, sd)
     ran = run()  # which also compiles and warms up
     taken = statistics.median(seconds(run, device) for _ in range(repeats))

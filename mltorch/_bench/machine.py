@@ -45,11 +45,10 @@ def measure_limits(device: torch.device) -> Limits:
         min(seconds(call, device) for _ in range(5))
         for call in (array.sum, lambda: matrix @ matrix)
     )
-    name = (
-        f"{platform.machine()}, {torch.get_num_threads()} threads"
-        if is_cpu
-        else torch.cuda.get_device_name(device)
-    )
+    if is_cpu:
+        name = f"{platform.machine()}, {torch.get_num_threads()} threads"
+    else:
+        name = torch.cuda.get_device_name(device)
     return Limits(name, array.nbytes / reading, 2 * order**3 / multiplying)
 
 

@@ -9,23 +9,12 @@ from collections.abc import Sequence
 from mltorch._bench.compare import Row
 
 _LINE = "{:10} {:>14} {:7} {:6} {:7} {:>9} {:>9} {:>5} {:>8} {:>9} {:>6}  {}"
-HEADING = _LINE.format(
-    "model",
-    "shape",
-    "dtype",
-    "device",
-    "kernels",
-    "seconds",
-    "transfer",
-    "iter",
-    "peak MB",
-    "bandwidth",
-    "FLOPs",
-    "chi2",
-)
+_TITLES = "model,shape,dtype,device,kernels,seconds,transfer,iter,peak MB,bandwidth,FLOPs,chi2"
+HEADING = _LINE.format(*_TITLES.split(","))
 
 
 def line(row: Row) -> str:
+    notes = " DISAGREES" * (not row.agrees) + " NOT CONVERGED" * (not row.converged)
     return _LINE.format(
         row.model,
         "x".join(map(str, row.shape)),
@@ -38,9 +27,7 @@ def line(row: Row) -> str:
         "-" if row.peak_bytes is None else f"{row.peak_bytes / 1e6:.0f}",
         f"{row.bandwidth_share:.1%}",
         f"{row.flop_share:.1%}",
-        f"{row.chi2:.9g}"
-        + " DISAGREES" * (not row.agrees)
-        + " NOT CONVERGED" * (not row.converged),
+        f"{row.chi2:.9g}{notes}",
     )
 
 
@@ -59,14 +46,12 @@ def plot(rows: Sequence[Row]) -> bytes:
         )
         curves: dict[tuple[str, str, str], list[tuple[int, float]]] = {}
         for row in (row for row in rows if row.model == model):
-            curves.setdefault((row.device, row.kernels, row.dtype), []).append(
-                (math.prod(row.shape), row.seconds)
-            )
+            point = math.prod(row.shape), row.seconds
+            curves.setdefault((row.device, row.kernels, row.dtype), []).append(point)
         for (device, kernels, dtype), points in curves.items():
             style = f"C{places.index((device, kernels)) % 10}o{'-' if dtype == 'float64' else '--'}"
-            axes.loglog(
-                *zip(*sorted(points), strict=True), style, label=f"{device}, {kernels}, {dtype}"
-            )
+            sizes, times = zip(*sorted(points), strict=True)
+            axes.loglog(sizes, times, style, label=f"{device}, {kernels}, {dtype}")
         axes.legend(fontsize="small")
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=120)

@@ -30,9 +30,8 @@ def negative_log_likelihood(residual: Tensor, errors: Noise) -> tuple[Tensor, Te
     else:
         chi2, observed = misfit(residual, errors)
     count = observed.sum()
-    return (
-        chi2 + errors._log_determinant(observed) + count.to(chi2) * math.log(2 * math.pi)
-    ) / 2, count
+    constant = count.to(chi2) * math.log(2 * math.pi)
+    return (chi2 + errors._log_determinant(observed) + constant) / 2, count
 
 
 def _axes_beyond(errors: Noise, shape: torch.Size) -> int:

@@ -30,9 +30,8 @@ class MatrixForm:
     def __init__(self, fit: Any) -> None:
         offsets = fit.row_offset, fit.column_offset
         self._layout = Layout(fit.scores.shape[-1], offsets[0] is not None, offsets[1] is not None)
-        self._kept = fit._known_rows, fit._known_columns
         self._seen_columns = ~fit.loadings[..., :1].isnan()
-        self.known: list[Tensor | None] = list(self._kept)
+        self.known = [fit._known_rows, fit._known_columns]
         self.pieces = [
             (factor if offset is None else torch.cat((factor, offset[..., None]), -1)).nan_to_num(0)
             for factor, offset in zip((fit.scores, fit.loadings), offsets, strict=True)
@@ -54,7 +53,7 @@ class MatrixForm:
 
     def fields(self, pieces: Sequence[Tensor], eps: float) -> dict[str, Any]:
         scores, loadings, row_offset, column_offset = self._split(pieces)
-        counted, seen = self._kept[0], self._seen_columns
+        counted, seen = self.known[0], self._seen_columns
         if row_offset is not None:
             mean = _mean(loadings, seen)
             loadings, row_offset = loadings - mean * seen, row_offset + (scores * mean).sum(-1)
@@ -82,7 +81,7 @@ class MatrixForm:
         member: tuple[int, ...],
     ) -> Tensor:
         layout, pieces = self._layout, [each[member] for each in self.pieces]
-        kept = [each[member] for each in self._kept]
+        kept = [each[member] for each in self.known]
         if weighing.precision is None:
             return _independent_slope(weighing, pull, layout, pieces, slopes, kept, fall)
         roots = weighing.precision.separable_roots()
@@ -101,14 +100,12 @@ class MatrixForm:
                 along(root.t(), each, 0, "L") for root, each in zip(roots, slopes, strict=True)
             ]
             residual = white.residual(self.fitted(pieces))
-            return both(
-                _independent_slope(white, residual, layout, pieces, slopes, kept, fall), "L⁻ᵀ"
-            )
+            white_slope = _independent_slope(white, residual, layout, pieces, slopes, kept, fall)
+            return both(white_slope, "L⁻ᵀ")
         model = as_outer_products(pieces[0], pieces[1], layout)
         slope = as_outer_products(slopes[0], slopes[1], layout, partner=0.0)
-        return multiway_slope(
-            weighing, pull, model, slope, known_ones(pieces[0], pieces[1], layout), fall
-        )
+        constraints = known_ones(pieces[0], pieces[1], layout)
+        return multiway_slope(weighing, pull, model, slope, constraints, fall)
 
 
 def _independent_slope(
@@ -126,9 +123,8 @@ def _independent_slope(
         cells = replace(cells, kept_rows=kept[0], kept_columns=kept[1])
 
     def weigh(values: Tensor) -> Tensor:
-        return weighing.weigh((values if is_whole else values * kept[0][:, None] * kept[1])[None])[
-            0
-        ]
+        values = values if is_whole else values * kept[0][:, None] * kept[1]
+        return weighing.weigh(values[None])[0]
 
     if len(rows) >= len(columns):
         return data_slope(*_optimum(cells, layout, columns, *slopes), pull, weigh, fall)
@@ -144,10 +140,8 @@ def _optimum(
     cells: Cells, layout: Layout, columns: Tensor, row_slope: Tensor, slope: Tensor
 ) -> tuple[Optimum, Tensor, Tensor]:
     """In the solver's well-conditioned coordinates, with the slopes carried there."""
-    backend, weight = (
-        choose(cells.values.numel(), cells.device, cells.dtype).backend,
-        sample_rows(cells).column_weight,
-    )
+    backend = choose(cells.values.numel(), cells.device, cells.dtype).backend
+    weight = sample_rows(cells).column_weight
     problem = Bilinear(cells, backend, layout, weight, cells.values.numel())
     vectors, _, pinned = layout.basis(columns)
     triangle = weighted_qr(vectors, weight)[1]
@@ -159,8 +153,5 @@ def _optimum(
     point = problem.evaluate(problem.normalise(columns))
     basis = layout.basis(point.parameters)
     inverse = inverse_factor(unpack(backend.row_equations(cells, basis)[0]))
-    return (
-        Optimum(problem, point, basis, inverse, lambda move: move, lambda each: each),
-        row_slope,
-        slope,
-    )
+    optimum = Optimum(problem, point, basis, inverse, lambda move: move, lambda each: each)
+    return optimum, row_slope, slope

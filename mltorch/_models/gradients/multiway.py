@@ -27,9 +27,8 @@ def multiway_slope(
     constraints: Sequence[Constraint],
     fall: float,
 ) -> Tensor:
-    arrangement = Arrangement(
-        weighing.observations, [each.shape[1] for each in model.factors], constraints
-    )
+    ranks = [each.shape[1] for each in model.factors]
+    arrangement = Arrangement(weighing.observations, ranks, constraints)
     problem, parts = arrangement.problem(arrangement.sample(), 1.0), arrangement.pieces(model)[1:]
     row_slope, *part_slopes = problem.scales.carry(parts, arrangement.pieces(slopes))
     curved = second_order(problem)
@@ -86,9 +85,8 @@ class _MultiwayForm:
         member: tuple[int, ...],
     ) -> Tensor:
         free = [Constraint()] * len(slopes)
-        return multiway_slope(
-            weighing, pull, self._model(self.pieces), self._model(slopes), free, fall
-        )
+        model = self._model(self.pieces)
+        return multiway_slope(weighing, pull, model, self._model(slopes), free, fall)
 
 
 class ParafacForm(_MultiwayForm):

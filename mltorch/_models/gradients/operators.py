@@ -48,12 +48,8 @@ def _unpacked(
 
 def _forward(tensors: Sequence[Tensor], *settings: Any, errors: Noise | None = None) -> Four:
     solved = solve_samples(*_unpacked(tensors, settings, errors))
-    return (
-        solved.coefficients.contiguous(),
-        solved.covariance(),
-        solved.chi2.contiguous(),
-        solved.dof,
-    )
+    coefficients, chi2 = solved.coefficients.contiguous(), solved.chi2.contiguous()
+    return coefficients, solved.covariance(), chi2, solved.dof
 
 
 def _backward(
@@ -204,24 +200,26 @@ def _vmap_backward(info: Any, axes: Sequence[Any], *arguments: Any) -> Any:
     return _in_turn(torch.ops.mltorch.project_backward, info.batch_size, axes, *arguments)
 
 
-for _name, _schema, _body, _fake, _vmap in (
-    (
-        "project",
-        f"(Tensor[] tensors, {_SETTINGS}) -> (Tensor, Tensor, Tensor, Tensor)",
-        _forward,
-        _fake_forward,
-        _vmap_forward,
-    ),
-    (
-        "project_backward",
-        f"(Tensor[] tensors, Tensor[] results, bool in_errors, {_SETTINGS}) -> Tensor[]",
-        _backward,
-        _fake_backward,
-        _vmap_backward,
-    ),
-):
-    _operator = torch.library.custom_op(f"mltorch::{_name}", _body, mutates_args=(), schema=_schema)
-    _operator.register_fake(_fake)
-    _operator.register_vmap(_vmap)
-    if _name == "project":
-        _operator.register_autograd(_operator_backward, setup_context=_remember)
+def _define(
+    name: str, schema: str, body: Callable[..., Any], fake: Callable[..., Any], vmap: Any
+) -> Any:
+    operator = torch.library.custom_op(f"mltorch::{name}", body, mutates_args=(), schema=schema)
+    operator.register_fake(fake)
+    operator.register_vmap(vmap)
+    return operator
+
+
+_define(
+    "project",
+    f"(Tensor[] tensors, {_SETTINGS}) -> (Tensor, Tensor, Tensor, Tensor)",
+    _forward,
+    _fake_forward,
+    _vmap_forward,
+).register_autograd(_operator_backward, setup_context=_remember)
+_define(
+    "project_backward",
+    f"(Tensor[] tensors, Tensor[] results, bool in_errors, {_SETTINGS}) -> Tensor[]",
+    _backward,
+    _fake_backward,
+    _vmap_backward,
+)

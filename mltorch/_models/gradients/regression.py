@@ -77,10 +77,8 @@ def _independent(
     twice_off_diagonal = pack(2 * in_gram - in_gram * torch.eye(vectors.shape[1], device=X.device))
     products, in_gram = packed_products(vectors), pack(in_gram)
     dtype = torch.promote_types(X.dtype, torch.float32)
-    in_values, in_sd = (
-        X.new_empty(cells.shape, dtype=dtype),
-        X.new_empty(cells.shape if in_errors else 0, dtype=torch.promote_types(sd.dtype, dtype)),
-    )
+    in_values = X.new_empty(cells.shape, dtype=dtype)
+    in_sd = X.new_empty(cells.shape if in_errors else 0, dtype=torch.promote_types(sd.dtype, dtype))
     in_vectors, by_column = torch.zeros_like(vectors), torch.zeros_like(products)
     for rows, w, x in cells.blocks():
         residual, half = basis.residual(x, found.coefficients[rows]), moves[rows] @ vectors.T
@@ -89,9 +87,8 @@ def _independent(
             half = half.addcmul(residual, slopes.chi2[rows, None])
             whole = half.addcmul(residual, slopes.chi2[rows, None])
         in_values[rows] = whole = whole * w
-        in_vectors.addmm_((w * residual).T, moves[rows]).addmm_(
-            whole.T, found.coefficients[rows], alpha=-1
-        )
+        in_vectors.addmm_((w * residual).T, moves[rows])
+        in_vectors.addmm_(whole.T, found.coefficients[rows], alpha=-1)
         if has_covariance:
             by_column.addmm_(w.T, in_gram[rows])
         if in_errors:
@@ -100,11 +97,8 @@ def _independent(
                 in_weights.addmm_(twice_off_diagonal[rows], products.T)
             in_sd[rows] = in_weights.mul_(w).mul_(w.sqrt()).mul_(-2)
     in_vectors += 2 * apply(unpack(by_column), vectors)
-    return _Slopes(
-        in_values,
-        in_vectors,
-        [in_sd.view(X.shape).sum_to_size(sd.shape).to(sd)] if in_errors else [],
-    )
+    in_noise = [in_sd.view(X.shape).sum_to_size(sd.shape).to(sd)] if in_errors else []
+    return _Slopes(in_values, in_vectors, in_noise)
 
 
 def _correlated(
@@ -119,18 +113,14 @@ def _correlated(
         return weighing.weigh(batch.reshape(-1, *X.shape)).reshape(batch.shape)
 
     def in_noise(left: Tensor, right: Tensor) -> list[Tensor]:
-        return (
-            noise_slopes(errors, left.reshape(-1, *X.shape), right.reshape(-1, *X.shape))
-            if in_errors
-            else []
-        )
+        if not in_errors:
+            return []
+        return noise_slopes(errors, left.reshape(-1, *X.shape), right.reshape(-1, *X.shape))
 
     residual = basis.residual(weighing.cells.load(slice(None))[1], found.coefficients)
     pull, shared = weigh(residual.clone()), weigh(residual * slopes.chi2[:, None])
-    direct, step = (
-        shared.addcmul(pull, slopes.chi2[:, None]),
-        precision.batch_size if precision else q,
-    )
+    direct = shared.addcmul(pull, slopes.chi2[:, None])
+    step = precision.batch_size if precision else q
     rhs = slopes.coefficients - direct @ vectors
     if is_tied and m * q > MOST_COUPLED:
         raise RuntimeError(
@@ -140,15 +130,12 @@ def _correlated(
     units = torch.eye(m * q if is_tied else q, dtype=vectors.dtype, device=X.device)
     if is_tied:
         probes = units.view(-1, m, q)
-        root = inverse_factor(
-            torch.cat([weigh(some @ vectors.T) @ vectors for some in probes.split(step)]).flatten(1)
-        )
+        gram = torch.cat([weigh(some @ vectors.T) @ vectors for some in probes.split(step)])
+        root = inverse_factor(gram.flatten(1))
         inverse = root.T @ root
         moves = (inverse @ rhs.flatten()).view(m, q)
-        in_gram = -(
-            torch.einsum("kia,iab->kib", inverse.view(-1, m, q), slopes.covariance).flatten(1)
-            @ inverse
-        ).view(-1, m, q)
+        half = torch.einsum("kia,iab->kib", inverse.view(-1, m, q), slopes.covariance)
+        in_gram = -(half.flatten(1) @ inverse).view(-1, m, q)
     else:
         probes, moves = units[:, None].expand(q, m, q), apply(found.covariance, rhs)
         in_gram = -(found.covariance @ slopes.covariance @ found.covariance).transpose(0, 1)

@@ -81,11 +81,8 @@ class _Misfit(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, slope: Tensor) -> Any:
-        return (
-            None,
-            None,
-            *input_slopes(ctx.errors, ctx.saved_tensors[0], slope, None, ctx.needs_input_grad[2:]),
-        )
+        pull, needed = ctx.saved_tensors[0], ctx.needs_input_grad[2:]
+        return None, None, *input_slopes(ctx.errors, pull, slope, None, needed)
 
 
 def misfit(residual: Tensor, errors: Noise) -> tuple[Tensor, Tensor]:

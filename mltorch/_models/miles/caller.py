@@ -13,7 +13,7 @@ from mltorch._solvers.majorisation import Trial
 from mltorch._tensors import as_tensor
 from mltorch._warnings import ConvergenceWarning, Held, holding_warnings, warn
 
-_SLACK = 0.01
+_SLACK = 0.01  # of the misfit: how far the last call may be from the fit that it should reproduce
 
 
 class Call(NamedTuple):

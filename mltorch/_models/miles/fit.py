@@ -27,7 +27,7 @@ from mltorch.noise._precision import Precision
 from mltorch_kernels.cells import Cells
 
 _PRIOR = 1e-6  # the weight of the grand mean in a column's mean
-_TAMED_FROM = 10
+_TAMED_FROM = 10  # times less than the median weight
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -153,9 +153,11 @@ def miles(
 
 
 def _independent(w: Tensor) -> Weights:
-    return Weights(
-        lambda residual: (pull := w * residual, pull * residual), w, *map(float, w[w > 0].aminmax())
-    )
+    def weigh(residual: Tensor) -> tuple[Tensor, Tensor]:
+        pull = w * residual
+        return pull, pull * residual
+
+    return Weights(weigh, w, *map(float, w[w > 0].aminmax()))
 
 
 def _correlated(precision: Precision, w: Tensor, cells: Cells) -> Weights:
