@@ -1,5 +1,6 @@
 """The manual's examples run, and print what their comments say."""
 
+import os
 import re
 import shlex
 from pathlib import Path
@@ -20,11 +21,19 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.fixture
-def files(rng, tmp_path, monkeypatch):
-    """Those that the manual speaks of."""
+def as_anchor(heading):
+    return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
+
+
+@pytest.fixture
+def files(rng):
+    """Those that the commands speak of."""
     (X, sd), names = noisy(rng), [f"s{k}" for k in range(30)]
     for name, values in {"data": X, "uncertainty": sd, "new": X + sd}.items():
         pd.DataFrame(values, names, range(400, 424, 2)).to_csv(f"{name}.csv")
@@ -35,11 +44,10 @@ def files(rng, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples(page, capsys, request, files):
-    torch.manual_seed(0)
-    code = "\n".join(blocks(page, "python"))
-    if "MLTORCH_DATA" in code:
-        request.getfixturevalue("data_folder")
+def test_python_examples(page, capsys):
+    torch.manual_seed(1)  # not the pages' seed: one that needs it must set it
+    has_data = bool(os.environ.get("MLTORCH_DATA"))
+    code = "\n".join(b for b in blocks(page, "python") if has_data or "MLTORCH_DATA" not in b)
     exec(compile(code, str(page), "exec"), {})
     promised = re.findall(r"^ *print\(.*\)  # (.*)$", code, re.MULTILINE)
     assert capsys.readouterr().out.splitlines() == promised
@@ -55,4 +63,4 @@ def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         text = (page.parent / (path or page.name)).read_text(encoding="utf-8", errors="replace")
         headings = re.findall(r"^#+ (.*)$", text, re.MULTILINE)
-        assert anchor in ["", *(heading.lower().replace(" ", "-") for heading in headings)]
+        assert anchor in ["", *map(as_anchor, headings)]
