@@ -149,7 +149,7 @@ def member(folder: Path, rank: int) -> dict[str, float]:
     for name, rows in ("sweep", half), ("smallest sweep", 1):
         samples, team = Samples(own[0][:rows], own[1][:rows], None), Processes(dist.group.WORLD)
         team.enrol(rows)
-        samples.shared_by(team)
+        samples.team = team
         sweep = sweep_of(samples)
         found[name] = typical(sweep, ROUNDS if rows > 1 else 200)
         sizes.clear()

@@ -3,7 +3,8 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-__version__ = "0.1.0"
+from mltorch._version import __version__ as __version__
+
 __all__ = [
     "Calibration",
     "ConvergenceWarning",

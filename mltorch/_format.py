@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from mltorch import __version__
+from mltorch._version import __version__
 
 Decoded = TypeVar("Decoded")
 FORMAT_VERSION = 1

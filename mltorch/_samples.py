@@ -11,12 +11,15 @@ from torch import Tensor
 from mltorch._tensors import whole_number
 
 
+def seeded(seed: int | None) -> torch.Generator | None:
+    """On the CPU, so that a seed means the same numbers on every device."""
+    return (
+        None if seed is None else torch.Generator("cpu").manual_seed(whole_number(seed, "seed", 0))
+    )
+
+
 def shuffled(count: int, seed: int | None) -> Tensor:
-    """Drawn on the CPU, so that a seed means the same order on every device."""
-    generator = None
-    if seed is not None:
-        generator = torch.Generator("cpu").manual_seed(whole_number(seed, "seed", 0))
-    return torch.randperm(count, generator=generator, device="cpu")
+    return torch.randperm(count, generator=seeded(seed), device="cpu")
 
 
 def as_selection(given: Any, device: torch.device) -> Tensor:

@@ -130,6 +130,13 @@ def narrow(result: Tensor, dtype: torch.dtype) -> Tensor:
     return result.to(dtype) if size == 0 or limits.tiny <= size <= limits.max else result
 
 
+def upper_quantile(level: float) -> float:
+    """The probability below the upper end of a two-sided interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, like 0.95, not {level!r}.")
+    return (1 + level) / 2
+
+
 def whole_number(value: Any, name: str, least: int) -> int:
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()

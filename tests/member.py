@@ -19,7 +19,7 @@ from mltorch import noise
 from mltorch._solvers.alternating import Alternating
 from tests.large_cases import NAMES, case
 
-SHARES = [(0, 17, 41, 60), (0, 0, 1, 60), (0, 35, 35, 60), (0, 25, 60)]
+SHARES = [(0, 17, 41, 60), (0, 0, 1, 60), (0, 35, 35, 60), (0, 25, 60), (0, 0, 60)]
 
 
 def shares(name):

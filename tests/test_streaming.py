@@ -19,7 +19,7 @@ from tests.brute_force import whitened
 from tests.large_cases import NAMES, assert_same_fit, case
 from tests.multiway import trilinear
 from tests.simulated import noisy
-from tests.structures import STRUCTURES, covariance
+from tests.structures import STRUCTURES, covariance, draw
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -266,3 +266,31 @@ def test_the_order_of_copies_and_work_on_a_gpu(monkeypatch):
         assert at(("computing", "use", k)) < at(("computing", "record", k))
         assert k == 5 or at(("copying", "copy", k + 1)) < at(("computing", "use", k))
         assert k > 2 or at(("host", "waits for computing", k)) < at(("copying", "copy", k + 3))
+
+
+def test_what_is_built_on_fits_passes_on_only_what_it_can_honour(rng):
+    (X, sd), cube = noisy(rng, 40, 6), trilinear(rng)[0]
+    assert mltorch.numpy.select_rank(X, [1, 2], sd=sd, memory_limit="12kB").rank == 2
+    for name, call in {
+        "checkpoint": lambda: mltorch.select_rank(X, [1, 2], checkpoint="file"),
+        "group": lambda: mltorch.mlpcr(X, X[:, 0], 1, group=object()),
+        "offset": lambda: mltorch.mllrr(X, X[:, 0], 1, offset="rows"),
+        "noise": lambda: mltorch.transfer(X, X, 1, noise=noise.Independent(1)),
+        "memory_limit": lambda: mltorch.split_half(cube, 1, memory_limit="1GB"),
+    }.items():
+        with pytest.raises(TypeError, match=f"takes no {name}"):
+            call()
+
+
+@pytest.mark.filterwarnings("ignore::mltorch.UnderdeterminedWarning")
+@pytest.mark.parametrize("columns", [slice(None), slice(2)])
+@pytest.mark.parametrize("name", ["shared along the last", "blocks along the last", "low rank"])
+def test_a_first_part_that_lacks_some_columns_or_all(rng, name, columns, monkeypatch):
+    # As on large data, where the equations are solved by preconditioned iteration.
+    monkeypatch.setattr("mltorch._solvers.correlated_rows._MOST_WRITTEN_OUT", 0)
+    monkeypatch.setattr("mltorch._solvers.multilinear.coupled._DIRECT_WORK", 0)
+    errors, dense = STRUCTURES[name](rng, (24, 5))
+    X = draw(rng, np.outer(rng.normal(9, 3, 24), rng.normal(9, 3, 5)), dense)
+    X[:13, columns] = np.nan
+    found = mltorch.mlpca(X, 1, noise=errors, memory_limit=13 * 5 * 32 * 8)
+    assert_same_fit(found, mltorch.mlpca(X, 1, noise=errors), False)

@@ -10,7 +10,7 @@ from torch import Tensor
 from mltorch._tensors import as_matrix, as_tensor, whole_number, working_dtype
 from mltorch._warnings import warn
 from mltorch.noise import Noise
-from mltorch.noise._independent import resolve
+from mltorch.noise._independent import optional
 from mltorch.noise._rebuild import detached
 
 
@@ -42,7 +42,8 @@ class Standards(NamedTuple):
 
 
 def given_errors(sd: Any, noise: Noise | None) -> Noise | None:
-    return None if sd is None and noise is None else detached(resolve(sd, noise))
+    errors = optional(sd, noise)
+    return errors and detached(errors)
 
 
 def standards(X: Any, y: Any, sd: Any, noise: Noise | None, fit_intercept: bool) -> Standards:

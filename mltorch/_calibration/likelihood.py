@@ -15,6 +15,7 @@ from mltorch._calibration.result import Calibration
 from mltorch._calibration.scoring import Projector, span_of_columns
 from mltorch._models.mlpca.fit import Offset, mlpca
 from mltorch._models.mlpca.result import MLPCAFit
+from mltorch._solvers.driver import check_passed_on
 from mltorch._solvers.outcome import AGREEMENT
 from mltorch._tensors import as_tensor
 from mltorch._warnings import Held, holding_warnings, warn
@@ -119,6 +120,7 @@ def latent_fit(
     given: Standards, rank: int, y_sd: Tensor | None, options: dict[str, Any]
 ) -> MLPCAFit:
     """Calibrations often have a spare component, and so local minima. It tries two starts."""
+    check_passed_on(options, "A calibration")
     values, errors = latent_data(given, y_sd)
     offset: Offset = "columns" if given.has_intercept else None
 

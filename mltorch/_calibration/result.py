@@ -14,7 +14,7 @@ from mltorch._calibration.inputs import as_references, given_errors
 from mltorch._calibration.merit import FiguresOfMerit, figures_of_merit
 from mltorch._calibration.scoring import Projector, Rotation, Seen
 from mltorch._models.result import Result
-from mltorch._tensors import as_matrix, narrow, working_dtype
+from mltorch._tensors import as_matrix, narrow, upper_quantile, working_dtype
 from mltorch.noise import Noise
 
 
@@ -45,9 +45,7 @@ class Prediction(Result):
         """Lower and upper prediction limits, by Student's t."""
         from scipy.special import stdtrit
 
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, like 0.95, not {level!r}.")
-        reach = float(stdtrit(max(self._dof, 1), (1 + level) / 2)) * self.sd
+        reach = float(stdtrit(max(self._dof, 1), upper_quantile(level))) * self.sd
         return self.y - reach, self.y + reach
 
     def __repr__(self) -> str:

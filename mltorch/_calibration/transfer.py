@@ -16,6 +16,7 @@ from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._models.projection import fitted_values, project
 from mltorch._models.result import Result
 from mltorch._samples import as_selection
+from mltorch._solvers.driver import check_passed_on
 from mltorch._tensors import as_matrix, as_tensor, whole_number, working_dtype
 from mltorch.noise import Noise
 from mltorch.noise._joined import joined
@@ -94,6 +95,7 @@ def transfer(
     **options
         As in `mlpca`.
     """
+    check_passed_on(options, "transfer")
     X = as_matrix(X)
     second = as_tensor(secondary, "secondary").to(X)
     rows = _checked_rows(standards, X, second)

@@ -13,6 +13,7 @@ import torch
 
 import mltorch
 from mltorch import plot
+from mltorch._adapted import unadapted
 from mltorch._cli.given import Shown, read_given
 from mltorch._cli.inputs import naming_cells, read_data
 from mltorch._cli.outputs import MODEL, Outputs, chi2_text, numbered
@@ -28,8 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     outputs = Outputs(arguments, "predictions.csv", "scores.csv", "scores.png", "residuals.png")
     path = arguments.model / MODEL if arguments.model.is_dir() else arguments.model
     saved, context = load_with_context(path, "cpu")
-    model = getattr(saved, "model_", saved)
-    model = getattr(model, "_result", model)
+    model = unadapted(saved)
     if not (isinstance(model, mltorch.Calibration) or hasattr(model, "_span")):
         raise ValueError(
             f"{path} holds a {type(model).__name__}, which has no use for new samples. Apply a fit "

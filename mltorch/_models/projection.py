@@ -20,6 +20,7 @@ from mltorch._tensors import (
     is_traced,
     narrow,
     sparing_gaps,
+    upper_quantile,
     wants_gradient,
     with_graph,
     working_dtype,
@@ -75,10 +76,8 @@ class Projection(Result):
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Lower and upper confidence limits of each cell's error-free value."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, like 0.95, not {level!r}.")
         centre, sd = self.reconstruct(), self.reconstruction_sd()
-        reach = NormalDist().inv_cdf((1 + level) / 2) * sd
+        reach = NormalDist().inv_cdf(upper_quantile(level)) * sd
         return centre - reach, centre + reach
 
     def __repr__(self) -> str:

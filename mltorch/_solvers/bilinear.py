@@ -21,6 +21,8 @@ from mltorch_kernels.host import is_host, read
 from mltorch_kernels.interface import Backend, Basis, Rows
 from mltorch_kernels.reference import factored_blocks
 
+NEARLY_EXACT = 1e8  # chi² in units of its rounding error, below which the rank may be lower
+
 
 class Layout(NamedTuple):
     """``x_ij ≈ u_i·v_j + d_i + c_j``. An offset is a factor whose partner is fixed at ones.

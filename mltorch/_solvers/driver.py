@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 import numbers
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, islice
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from mltorch._samples import seeded
 from mltorch._solvers.checkpoint import Journal, Plan
 from mltorch._solvers.outcome import AGREEMENT, Outcome, Progress, State, Status
 from mltorch._tensors import whole_number
@@ -43,7 +44,17 @@ class Options:
             raise ValueError(f"tol is a fraction of chi², from 0 to below 1, not {self.tol!r}.")
 
     def generator(self) -> torch.Generator | None:
-        return None if self.seed is None else torch.Generator("cpu").manual_seed(int(self.seed))
+        return seeded(self.seed)
+
+
+def check_passed_on(settings: Mapping[str, Any], function: str, also: Sequence[str] = ()) -> None:
+    """For a function built on fits. With `group`, say, its own work would miss the others' rows."""
+    allowed = ["init", "n_starts", "seed", "tol", "max_iter", "progress", *also]
+    if others := [name for name in settings if name not in allowed]:
+        raise TypeError(
+            f"{function} takes no {others[0]}. Of its fits' settings, it passes on "
+            f"{', '.join(allowed)}."
+        )
 
 
 def random_normal(

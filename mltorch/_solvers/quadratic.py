@@ -83,9 +83,7 @@ class Quadratic:
             if found.is_minimum or math.isinf(self._problem.hessian_cost):
                 return found
             self.dense = True
-        matrix = self._matrix(form.exact).clone(memory_format=torch.contiguous_format)
-        diagonal_blocks(matrix, len(self._blocks)).add_(penalty)
-        factor, failed = torch.linalg.cholesky_ex(matrix)
+        factor, failed = self._factored(penalty, form.exact)
         if failed:
             return damping
         solution = torch.cholesky_solve(self._descent.reshape(-1, 1), factor)
@@ -94,10 +92,7 @@ class Quadratic:
     def inverse(self) -> tuple[Operator, bool]:
         """What takes a batch of descents to Newton moves, and whether it is exact or a guide."""
         if math.isfinite(self._problem.hessian_cost):
-            matrix = self._matrix(True)
-            factor, failed = torch.linalg.cholesky_ex(
-                matrix + torch.full_like(matrix[0], 1e-9).diag()
-            )
+            factor, failed = self._factored(1e-9 * self._identity, True)
             if not failed:
                 inverse = torch.cholesky_inverse(factor)
                 return lambda each: self._unwhiten(
@@ -126,9 +121,7 @@ class Quadratic:
         if least > fall * start and math.isfinite(cost):
             matrix, descent = self._matrix(True), self._descent.reshape(-1, 1)
             for damping in (1e-11, 1e-8, 1e-5):  # which refinement takes back out
-                factor, failed = torch.linalg.cholesky_ex(
-                    matrix + torch.full_like(matrix[0], damping).diag()
-                )
+                factor, failed = self._factored(damping * self._identity, True)
                 if not failed:
                     solution, residual = torch.zeros_like(descent), descent
                     for _ in range(4):
@@ -202,6 +195,12 @@ class Quadratic:
                 matrix = self._whiten(matrix.reshape(-1, *self._descent.shape)).flatten(1).T
             self._matrices[exact] = matrix
         return self._matrices[exact]
+
+    def _factored(self, penalty: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
+        """The Cholesky factor with `penalty` on each diagonal block, and whether that failed."""
+        matrix = self._matrix(exact).clone(memory_format=torch.contiguous_format)
+        diagonal_blocks(matrix, len(self._blocks)).add_(penalty)
+        return torch.linalg.cholesky_ex(matrix)
 
     def _conjugate_gradients(self, penalty: Tensor, exact: bool) -> Step | Downhill:
         preconditioner = inverse_factor(self._identity + penalty)

@@ -79,7 +79,7 @@ def check_broadcast(own: Sequence[int], shape: Sequence[int]) -> None:
         )
 
 
-def given_errors(sd: Any, noise: Noise | None) -> Noise | None:
+def optional(sd: Any, noise: Noise | None) -> Noise | None:
     """`resolve`, but None if neither was given."""
     return None if sd is None and noise is None else resolve(sd, noise)
 

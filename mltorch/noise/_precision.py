@@ -65,7 +65,7 @@ class Precision:
     def mean_diagonal(self, sd: Tensor) -> float:
         """Roughly, of P times the variances: how much correlation sharpens a typical cell."""
         probe = (self._signs * sd).where(self.observed, 0).to(self.dtype)
-        return float(self.weigh(probe[None])[1].sum() / self.observed.count_nonzero())
+        return float(self.weigh(probe[None])[1].sum() / self.observed.count_nonzero().clamp(min=1))
 
     def largest_weight(self) -> float:
         """P's largest eigenvalue, by power iteration and with a margin."""

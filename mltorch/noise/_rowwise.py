@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mltorch.noise._base import Noise, observed_cells
 from mltorch.noise._precision import BATCH_CELLS, Precision
+from mltorch.noise._separable import root_sd
 from mltorch_kernels.cells import Cells, Index
 
 
@@ -35,8 +36,11 @@ class RowwisePrecision(Precision):
 
     def typical_root(self, mode: int) -> Tensor | None:
         if mode not in self._typical:
+            root = self._first.typical_root(mode)
+            if root is not None and not (root_sd(root) > 0).all():
+                root = None  # what the first part does not observe must still be able to move
             like = torch.empty(0, dtype=self.dtype, device=self.device)
-            self._typical[mode] = self._cells.team.announce(self._first.typical_root(mode), like)
+            self._typical[mode] = self._cells.team.announce(root, like)
         return self._typical[mode]
 
     def separable_roots(self) -> list[Tensor] | None:

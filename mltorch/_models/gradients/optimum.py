@@ -22,7 +22,7 @@ from mltorch._solvers.variable_projection import POLISHED
 from mltorch._tensors import is_traced, narrow, wants_gradient, with_graph, working_dtype
 from mltorch._warnings import ConvergenceWarning, UnderdeterminedWarning, warn
 from mltorch.noise import Independent, Noise
-from mltorch.noise._independent import resolve
+from mltorch.noise._independent import optional, resolve
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _UNTOUCHED = 1e-5  # of the largest slope
@@ -65,8 +65,7 @@ def differentiable(form_of: type[Form]) -> Callable[[Function], Function]:
                 )
             if not wants_gradient(X, sd, *getattr(noise, "_given", ())):
                 return fit_of(X, *args, sd=sd, noise=noise, **settings)
-            X, errors = with_graph(X, "X"), resolve(sd, noise)
-            given = None if sd is None and noise is None else errors
+            X, given = with_graph(X, "X"), optional(sd, noise)
             with torch.no_grad():
                 if obstacle := _obstacle(settings):
                     warn(f"No gradient will flow through this fit, because it has {obstacle}.")
@@ -74,7 +73,7 @@ def differentiable(form_of: type[Form]) -> Callable[[Function], Function]:
                 if X.dtype == torch.float64:  # so that finite differences agree too
                     settings.setdefault("tol", POLISHED)
                 fit = fit_of(X.to(working_dtype(X.device)), *args, noise=given, **settings)
-            return _tied(fit, form_of, X, errors)
+            return _tied(fit, form_of, X, resolve(None, given))
 
         return cast(Function, fitting)
 

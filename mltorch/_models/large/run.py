@@ -53,7 +53,7 @@ def run(
             team.enrol(samples.shape[0] if samples.shape else 1)
             if team.place < 0:
                 return on_device(team.stand_by(), samples.home)
-            samples.shared_by(team)
+            samples.team = team
             shared = {
                 **model,
                 "the shape of a row": tuple(samples.shape[1:]),

@@ -34,7 +34,8 @@ class Samples:
         self, X: Any, sd: Any, noise: Noise | None, device: Any = None, limit: Any = None
     ) -> None:
         self.limit = None if limit is None else checked_limit(limit)
-        self.has_errors, self.team = sd is not None or noise is not None, ALONE
+        self.has_errors = sd is not None or noise is not None
+        self.team: Team = ALONE
         self._X = X if self.limit and _can_be_cut(X) else as_tensor(X, "X")
         self._sd_by_row = None
         if self.limit and noise is None and _can_be_cut(sd) and sd.ndim == self._X.ndim:
@@ -45,9 +46,6 @@ class Samples:
         self.home = none.device
         place = self.home if device is None else resolve_device(device, self.shape.numel())
         self.like = torch.empty((), dtype=none.dtype, device=place).expand(self.shape)
-
-    def shared_by(self, team: Team) -> None:
-        self.team = team
 
     @property
     def whole_shape(self) -> torch.Size:

@@ -19,7 +19,7 @@ from mltorch._solvers.bilinear import Layout
 from mltorch._tensors import narrow, with_graph
 from mltorch._warnings import holding_warnings, warn
 from mltorch.noise import Independent, Noise
-from mltorch.noise._independent import resolve
+from mltorch.noise._independent import optional
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +74,7 @@ class MLPCABatch(Result):
                 f"X has shape {tuple(X.shape)}, but needs a matrix of samples for each of the "
                 f"batch's {tuple(leading)} members. For the same samples on all, expand X."
             )
-        given = None if sd is None and noise is None else resolve(sd, noise)
+        given = optional(sd, noise)
         each_sd = None
         if isinstance(given, Independent):
             given._sd(X.shape)

@@ -13,7 +13,8 @@ from torch import Tensor
 from mltorch._models.mlpca.fit import Offset, checked_layout, mlpca
 from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._models.result import Result
-from mltorch._tensors import checked_matrix, with_graph
+from mltorch._solvers.driver import check_passed_on
+from mltorch._tensors import checked_matrix, whole_number, with_graph
 from mltorch._warnings import warn
 
 
@@ -75,16 +76,19 @@ def select_rank(
     alpha : float
         A rank is rejected if its p-value is below this.
     offset, **options
-        As in `mlpca`, such as ``sd=``.
+        As in `mlpca`, such as ``sd=``, but for `checkpoint`.
     """
-    X = checked_matrix(with_graph(X, "X"))
+    check_passed_on(options, "select_rank", ("sd", "noise", "memory_limit", "device", "group"))
     if not isinstance(ranks, Iterable):
         raise TypeError(f"ranks must list the ranks to try, like range(1, 7), not {ranks!r}.")
-    ascending = sorted({checked_layout(X.shape, rank, offset).rank for rank in ranks})
+    ascending = sorted({whole_number(rank, "rank", 1) for rank in ranks})
     if not ascending:
         raise ValueError("ranks is empty. List the ranks to try, like range(1, 7).")
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, like 0.01, not {alpha!r}.")
+    if options.get("memory_limit") is None and options.get("group") is None:
+        X = checked_matrix(with_graph(X, "X"))
+        checked_layout(X.shape, ascending[-1], offset)  # before the time is spent on the others
 
     fit_at: Callable[..., MLPCAFit] = partial(mlpca, X, offset=offset, **options)
     fits: dict[int, MLPCAFit] = {}

@@ -17,7 +17,7 @@ from mltorch._models.mlpca.starts import Starts
 from mltorch._models.mlpca.together import members_per_batch, started
 from mltorch._solvers.alternating import Alternating
 from mltorch._solvers.batch.descent import descend
-from mltorch._solvers.bilinear import Bilinear, Layout
+from mltorch._solvers.bilinear import NEARLY_EXACT, Bilinear, Layout
 from mltorch._solvers.checkpoint import Journal
 from mltorch._solvers.driver import Options, minimise
 from mltorch._solvers.outcome import Outcome, Status
@@ -32,7 +32,7 @@ from mltorch_kernels.interface import Backend
 from mltorch_kernels.summed import over_all_rows
 
 _SAMPLED_PER_UNKNOWN = 30
-_EXACT, _NEARLY_EXACT = 1e3, 1e8  # chi², in units of its own rounding error
+_EXACT = 1e3  # chi², in units of its own rounding error
 
 
 class Guess(NamedTuple):
@@ -140,7 +140,7 @@ def search(
     # anything, and has no optimum to converge to. It should be zero.
     point = outcome.point
     is_doubtful = not cells.complete or outcome.status is Status.STALLED
-    if is_doubtful and layout.rank > 1 and point.chi2 <= _NEARLY_EXACT * point.resolution:
+    if is_doubtful and layout.rank > 1 and point.chi2 <= NEARLY_EXACT * point.resolution:
         unkept = replace(options, checkpoint=None)
         lower = search(core, layout._replace(rank=layout.rank - 1), backend, "svd", unkept)
         if lower.status is Status.CONVERGED and lower.point.chi2 <= _EXACT * point.resolution:

@@ -19,6 +19,7 @@ from mltorch._models.multiway.parafac import parafac
 from mltorch._models.multiway.results import ParafacFit
 from mltorch._models.result import Result
 from mltorch._samples import as_selection, shuffled
+from mltorch._solvers.driver import check_passed_on
 from mltorch._tensors import narrow, working_dtype
 from mltorch.noise import Noise
 from mltorch.noise._independent import resolve
@@ -200,6 +201,7 @@ def split_half(
     in_first : (m,) bool, optional
         The samples of the first half; keep replicates together. The default is drawn by `seed`.
     """
+    check_passed_on(settings, "split_half")
     X = as_multiway(X)
     errors = resolve(sd, noise)
     errors._observe(X)  # so that a bad cell is named by its place in the whole

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from mltorch._solvers.batch.bilinear import Bilinears, Points, damped_steps
+from mltorch._solvers.bilinear import NEARLY_EXACT
 from mltorch._solvers.variable_projection import COLLAPSE, FIRST_DAMPING, LEAST_DAMPING
 
 _SWEEPS, _MOST_STEPS = 3, 40
 _STEPS_PER_LOOK = 2
 _NEAR = 1e-3  # a step's gain over chi², below which Newton steps follow
-_NEARLY_EXACT = 1e8  # chi² in units of its rounding error, below which the rank may be lower
 
 
 class Ends(NamedTuple):
@@ -58,7 +58,7 @@ def descend(problem: Bilinears, parameters: Tensor, tol: float, max_iter: int) -
     for step in range(min(_MOST_STEPS, max_iter - len(history))):
         if step and step % _STEPS_PER_LOOK == 0:
             going = (
-                ~members.converged & (points.chi2 > _NEARLY_EXACT * points.resolution)
+                ~members.converged & (points.chi2 > NEARLY_EXACT * points.resolution)
             ).nonzero()[:, 0]
             if not len(going):
                 break
@@ -84,7 +84,7 @@ def _step(
     gain = points.chi2 - trial.chi2
     is_better = (gain > 0) & promise.isfinite() & ~was_converged
     is_judged = (
-        is_near & (damping <= LEAST_DAMPING) & (points.chi2 > _NEARLY_EXACT * points.resolution)
+        is_near & (damping <= LEAST_DAMPING) & (points.chi2 > NEARLY_EXACT * points.resolution)
     )
     converged = was_converged | (
         is_judged & (promise <= COLLAPSE * tol * points.chi2 + points.resolution)
