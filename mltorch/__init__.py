@@ -10,30 +10,38 @@ __all__ = [
     "ConvergenceWarning",
     "CrossValidation",
     "DegeneracyWarning",
+    "DriftCorrection",
     "FactorMatch",
     "FiguresOfMerit",
     "LineFit",
+    "LocalCalibration",
     "MCRFit",
     "MILESFit",
     "MLPCABatch",
     "MLPCAFit",
     "ParafacFit",
+    "PiecewiseTransfer",
     "Prediction",
+    "Pretreatment",
     "Projection",
     "RankSelection",
     "SplitHalf",
+    "TargetTest",
     "Transfer",
     "TuckerFit",
     "UnderdeterminedWarning",
     "cls",
     "core_consistency",
+    "correct_drift",
     "cross_validate",
     "factor_match",
     "fit_line",
+    "fit_pretreatment",
     "from_tensorly",
     "kennard_stone",
     "least_squares",
     "load",
+    "lwr",
     "mcr",
     "miles",
     "mllrr",
@@ -43,11 +51,14 @@ __all__ = [
     "noise",
     "parafac",
     "pcr",
+    "pds",
     "pls",
+    "pretreatment",
     "save",
     "scatter_sd",
     "select_rank",
     "split_half",
+    "target_test",
     "transfer",
     "tucker",
 ]
@@ -58,29 +69,37 @@ _HOMES = {
     "ConvergenceWarning": "_warnings",
     "CrossValidation": "_calibration.validation",
     "DegeneracyWarning": "_warnings",
+    "DriftCorrection": "_calibration.drift",
     "FactorMatch": "_models.multiway.diagnostics",
     "FiguresOfMerit": "_calibration.merit",
     "LineFit": "_calibration.line",
+    "LocalCalibration": "_calibration.local",
     "MCRFit": "_models.multiway.results",
     "MILESFit": "_models.miles.fit",
     "MLPCABatch": "_models.mlpca.batch_result",
     "MLPCAFit": "_models.mlpca.result",
     "ParafacFit": "_models.multiway.results",
+    "PiecewiseTransfer": "_calibration.piecewise",
     "Prediction": "_calibration.result",
+    "Pretreatment": "_calibration.pretreatment.chain",
     "Projection": "_models.projection",
     "RankSelection": "_models.mlpca.rank",
     "SplitHalf": "_models.multiway.diagnostics",
+    "TargetTest": "_calibration.target",
     "Transfer": "_calibration.transfer",
     "TuckerFit": "_models.multiway.results",
     "UnderdeterminedWarning": "_warnings",
     "cls": "_calibration.classical",
     "core_consistency": "_models.multiway.diagnostics",
+    "correct_drift": "_calibration.drift",
     "cross_validate": "_calibration.validation",
     "factor_match": "_models.multiway.diagnostics",
     "fit_line": "_calibration.line",
+    "fit_pretreatment": "_calibration.pretreatment.chain",
     "from_tensorly": "_models.multiway.interchange",
     "kennard_stone": "_calibration.transfer",
     "load": "_io.saved",
+    "lwr": "_calibration.local",
     "mcr": "_models.multiway.mcr",
     "miles": "_models.miles.fit",
     "mllrr": "_calibration.likelihood",
@@ -88,27 +107,34 @@ _HOMES = {
     "mlpcr": "_calibration.likelihood",
     "parafac": "_models.multiway.parafac",
     "pcr": "_calibration.linear",
+    "pds": "_calibration.piecewise",
     "pls": "_calibration.linear",
     "save": "_io.saved",
     "scatter_sd": "noise._scatter",
     "select_rank": "_models.mlpca.rank",
     "split_half": "_models.multiway.diagnostics",
+    "target_test": "_calibration.target",
     "transfer": "_calibration.transfer",
     "tucker": "_models.multiway.tucker",
 }
 
 if _TYPE_CHECKING:
     from mltorch import io as io
-    from mltorch import least_squares, nn, noise
+    from mltorch import least_squares, nn, noise, pretreatment
     from mltorch import numpy as numpy
     from mltorch import plot as plot
     from mltorch import sklearn as sklearn
     from mltorch._calibration.classical import cls
+    from mltorch._calibration.drift import DriftCorrection, correct_drift
     from mltorch._calibration.likelihood import mllrr, mlpcr
     from mltorch._calibration.line import LineFit, fit_line
     from mltorch._calibration.linear import pcr, pls
+    from mltorch._calibration.local import LocalCalibration, lwr
     from mltorch._calibration.merit import FiguresOfMerit
+    from mltorch._calibration.piecewise import PiecewiseTransfer, pds
+    from mltorch._calibration.pretreatment.chain import Pretreatment, fit_pretreatment
     from mltorch._calibration.result import Calibration, Prediction
+    from mltorch._calibration.target import TargetTest, target_test
     from mltorch._calibration.transfer import Transfer, kennard_stone, transfer
     from mltorch._calibration.validation import CrossValidation, cross_validate
     from mltorch._io.saved import load, save
@@ -135,7 +161,16 @@ if _TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        if name in ("io", "least_squares", "nn", "noise", "numpy", "plot", "sklearn"):
+        if name in (
+            "io",
+            "least_squares",
+            "nn",
+            "noise",
+            "numpy",
+            "plot",
+            "pretreatment",
+            "sklearn",
+        ):
             return _import_module(f"mltorch.{name}")
         if name in _HOMES:
             return getattr(_import_module(f"mltorch.{_HOMES[name]}"), name)

@@ -8,7 +8,7 @@ methods as their torch counterparts, with arrays for tensors and Python numbers 
 from typing import Any as _Any
 
 import mltorch as _mltorch
-from mltorch import least_squares, noise
+from mltorch import least_squares, noise, pretreatment
 from mltorch._arrays import _to_arrays
 from mltorch._arrays import for_arrays as _for_arrays
 from mltorch._devices import resolve_device as _resolve_device
@@ -16,13 +16,16 @@ from mltorch._devices import resolve_device as _resolve_device
 __all__ = [
     "cls",
     "core_consistency",
+    "correct_drift",
     "cross_validate",
     "factor_match",
     "fit_line",
+    "fit_pretreatment",
     "from_tensorly",
     "kennard_stone",
     "least_squares",
     "load",
+    "lwr",
     "mcr",
     "miles",
     "mllrr",
@@ -31,22 +34,28 @@ __all__ = [
     "noise",
     "parafac",
     "pcr",
+    "pds",
     "pls",
+    "pretreatment",
     "save",
     "scatter_sd",
     "select_rank",
     "split_half",
+    "target_test",
     "transfer",
     "tucker",
 ]
 
 cls = _for_arrays(_mltorch.cls)
 core_consistency = _for_arrays(_mltorch.core_consistency)
+correct_drift = _for_arrays(_mltorch.correct_drift)
 cross_validate = _for_arrays(_mltorch.cross_validate)
 factor_match = _for_arrays(_mltorch.factor_match)
 fit_line = _for_arrays(_mltorch.fit_line)
+fit_pretreatment = _for_arrays(_mltorch.fit_pretreatment)
 from_tensorly = _for_arrays(_mltorch.from_tensorly)
 kennard_stone = _for_arrays(_mltorch.kennard_stone)
+lwr = _for_arrays(_mltorch.lwr)
 mcr = _for_arrays(_mltorch.mcr)
 miles = _for_arrays(_mltorch.miles)
 mllrr = _for_arrays(_mltorch.mllrr)
@@ -54,10 +63,12 @@ mlpca = _for_arrays(_mltorch.mlpca)
 mlpcr = _for_arrays(_mltorch.mlpcr)
 parafac = _for_arrays(_mltorch.parafac)
 pcr = _for_arrays(_mltorch.pcr)
+pds = _for_arrays(_mltorch.pds)
 pls = _for_arrays(_mltorch.pls)
 scatter_sd = _for_arrays(_mltorch.scatter_sd)
 select_rank = _for_arrays(_mltorch.select_rank)
 split_half = _for_arrays(_mltorch.split_half)
+target_test = _for_arrays(_mltorch.target_test)
 transfer = _for_arrays(_mltorch.transfer)
 tucker = _for_arrays(_mltorch.tucker)
 save = _mltorch.save

@@ -76,12 +76,43 @@ def propagate(
     return Full(covariance.toarray() if is_mostly_full else covariance, ridge=ridge)
 
 
+def row_covariances(noise: Noise, matrix: Tensor, shape: torch.Size) -> Tensor | None:
+    """Those of ``matrix @ x`` for each row x, or one for all. None if rows may be correlated."""
+    if (blocks := _filtered_fibres(noise, matrix, shape, 1)) is not None:
+        return blocks
+    roots = _mode_roots(noise, shape)
+    if roots is None or roots[0].ndim == 2:
+        return None
+    rows, columns = (root.to(matrix) for root in roots)
+    root = matrix * columns if columns.ndim == 1 else matrix @ columns
+    return rows[:, None, None] ** 2 * (root @ root.T)
+
+
+def with_row(noise: Noise, shape: torch.Size, sd: Tensor) -> Noise:
+    """The errors of a matrix with one more row, whose own are independent with this sd, (n,)."""
+    from scipy import sparse
+
+    def stacked(first: Tensor, last: Tensor) -> Tensor:
+        return torch.cat((first.to(last).expand(shape[0], *last.shape), last[None]))
+
+    if isinstance(noise, Independent):
+        return Independent(stacked(noise.sd, sd))
+    if isinstance(noise, LowRank) and noise.dim % 2:
+        none = sd.new_zeros(noise.factors.shape[-2:])
+        return LowRank(stacked(noise.sd, sd), stacked(noise.factors, none))
+    identity = torch.eye(shape[1], dtype=sd.dtype, device=sd.device)
+    if (blocks := row_covariances(noise, identity, shape)) is not None:
+        return Correlated(stacked(blocks, sd.square().diag()))
+    own = sparse.diags(sd.square().cpu().double().numpy())
+    return Full(sparse.block_diag((_sparse_covariance(noise, shape), own), "csr"))
+
+
 def _filtered_fibres(noise: Noise, matrix: Tensor, shape: torch.Size, dim: int) -> Tensor | None:
     """Each fibre's covariance, if the fibres along `dim` are independent."""
     if isinstance(noise, Correlated | LowRank) and noise.dim % len(shape) != dim:
         return None
     if isinstance(noise, Correlated):
-        roots = matrix @ noise._roots
+        roots = matrix @ noise._roots.to(matrix)
         return roots @ roots.mT
     if not isinstance(noise, Independent | LowRank):
         return None

@@ -1,0 +1,35 @@
+"""What the methods that work along a spectrum share."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mltorch._tensors import as_matrix, working_dtype
+from mltorch.noise import Independent, Noise
+
+
+def checked_spectra(
+    data: Any, errors: Noise | None = None, width: int | None = None
+) -> tuple[Tensor, torch.dtype]:
+    """In the working dtype, with NaN in every missing cell; and the user's dtype."""
+    X = as_matrix(data)
+    if width not in (None, X.shape[1]):
+        raise ValueError(f"X has {X.shape[1]} columns, but needs {width}. Samples are rows.")
+    sd = (errors or Independent(1.0))._observe(X).cells.sd
+    return X.to(working_dtype(X.device)).masked_fill(sd.isinf(), math.nan), X.dtype
+
+
+def polynomials(order: int, like: Tensor) -> Tensor:
+    """(n, order + 1) over the columns of `like`: Chebyshev's, which stay far from dependent."""
+    n = like.shape[1]
+    if order + 1 >= n:
+        raise ValueError(
+            f"A polynomial of order {order} leaves nothing of X, which has {n} feature(s). Lower "
+            "the order."
+        )
+    angles = torch.linspace(-1, 1, n, dtype=like.dtype, device=like.device).acos()
+    return (angles[:, None] * torch.arange(order + 1, device=like.device)).cos()

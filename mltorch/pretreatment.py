@@ -1,0 +1,11 @@
+"""The steps that `mltorch.fit_pretreatment` takes."""
+
+from mltorch._calibration.pretreatment.steps import (
+    baseline,
+    fourier,
+    msc,
+    savitzky_golay,
+    unit_area,
+)
+
+__all__ = ["baseline", "fourier", "msc", "savitzky_golay", "unit_area"]
