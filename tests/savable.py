@@ -9,8 +9,8 @@ import torch
 from scipy import sparse
 
 import mltorch
-from mltorch import least_squares, noise, sklearn
 from mltorch._format import FORMAT_VERSION
+from mltorch import least_squares, noise, pretreatment, sklearn
 from mltorch._models.result import Result
 
 FOLDER = Path(__file__).parent / "saved"
@@ -61,6 +61,26 @@ def examples():
         "estimator Line": lambda: sklearn.Line().fit(y[:, :1], y[:, 1]),
         "estimator MLTransfer": lambda: sklearn.MLTransfer().fit(X, frame),
     }
+    steps = pretreatment.msc(), pretreatment.savitzky_golay(3, 1), pretreatment.fourier(taper=0.1)
+    made |= {
+        "pretreatment": lambda: mltorch.fit_pretreatment(X, *steps, sd=sd),
+        "drift": lambda: mltorch.correct_drift(mltorch.mlpca(X, 2), X + 0.1, 0, sd=sd),
+        "piecewise": lambda: mltorch.pds(X, cube[..., 1], 3),
+        "target": lambda: mltorch.target_test(X, cube[:2, :, 1], 2, sd=sd, target_sd=0.02),
+        "local": lambda: mltorch.lwr(X, y, 2, 6, sd=sd),
+        "estimator MSC": lambda: sklearn.MSC().fit(frame),
+        "estimator UnitArea": lambda: sklearn.UnitArea(channels=[0, 1, 3]).fit(frame),
+        "estimator Baseline": lambda: sklearn.Baseline().fit(frame),
+        "estimator SavitzkyGolay": lambda: sklearn.SavitzkyGolay(3, 1, derivative=1).fit(frame),
+        "estimator FourierFilter": lambda: sklearn.FourierFilter(high=0.25).fit(frame),
+        "estimator PDS": lambda: sklearn.PDS(3).fit(frame, cube[..., 1]),
+        "estimator LWR": lambda: sklearn.LWR(2, 6).fit(frame, y, sd=sd),
+        "estimator DriftCorrector": lambda: sklearn.DriftCorrector(order=0).fit(frame, sd=sd),
+        "estimator TargetFactorAnalysis": lambda: sklearn.TargetFactorAnalysis().fit(frame, sd=sd),
+        "estimator WithPretreatment": lambda: sklearn.WithPretreatment(
+            [sklearn.Baseline(0)], sklearn.MLPCR()
+        ).fit(frame, y, sd=sd),
+    }
     for name in "MLPCA", "MLPCAImputer", "MCR", "MLPCR", "MLLRR", "PLS", "PCR", "CLS":
         made[f"estimator {name}"] = lambda name=name: getattr(sklearn, name)().fit(frame, y, sd=sd)
     return made
@@ -78,6 +98,8 @@ def behaviour(model):
             if hasattr(model, "feature_names_in_")
             else given
         )
+        if hasattr(model, "test"):
+            return {"params": repr(model), "out": behaviour(model.test(given[:1], 0.02))}
         return {
             "params": repr(model),
             "model": behaviour(model.model_),
@@ -95,7 +117,16 @@ def behaviour(model):
         "interval": (),
         "assess": (X,),
         "to_primary": (X,),
+        "apply": (X,),
     }
+    if "predict" in found and "assess" not in found:
+        calls["predict"] = (X,)
+    if "reduce" in found and model._chart is not None:
+        # Which channels are the anchors may change; what a fit makes of them may not.
+        Z, errors = model.reduce(X, sd=0.001)
+        found["reduce"] = model.expand(
+            mltorch.mlpca(Z, 1, noise=errors, offset="columns").reconstruct()
+        )
     if "project" in found:
         calls["project"] = (model.reconstruct() * 1.01,)
     results = {name: found[name](*given) for name, given in calls.items() if name in found}

@@ -12,7 +12,9 @@ from mltorch._calibration.many import principal_slopes
 from mltorch._calibration.spectra import checked_spectra
 from mltorch._calibration.windows import checked_window, window_places, windowed
 from mltorch._models.result import Result
+from mltorch._models.short import name_slices
 from mltorch._tensors import as_tensor, narrow, whole_number
+from mltorch._warnings import UnderdeterminedWarning, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,19 +55,21 @@ class PiecewiseTransfer(Result):
 
 
 def pds(
-    X: Any, primary: Any, window: int = 5, rank: int | None = 2, *, fit_intercept: bool = True
+    X: Any, primary: Any, window: int = 5, rank: int | None = 1, *, fit_intercept: bool = True
 ) -> PiecewiseTransfer:
     """Regress each channel of a primary instrument on the secondary's channels around it.
 
     Parameters
     ----------
     X, primary : (s, n)
-        The same standards on the secondary and on the primary instrument, without gaps.
+        The same standards on the secondary and on the primary instrument. Each regression
+        leaves out those that have a gap in its window.
     window : int
         An odd number of channels. Near an end, the last whole window is used.
     rank : int or None
         The principal components of each window that are regressed on, or as many as it holds.
-        None is plain least squares, which needs many more standards than `window`.
+        None is plain least squares. Neighbouring channels are nearly collinear, so more than one
+        component needs many standards, and with few can be worse than no transfer.
     fit_intercept : bool
         Whether each channel has an offset. Instruments often differ mostly in that.
     """
@@ -76,15 +80,23 @@ def pds(
             f"primary has shape {tuple(y.shape)}, but must hold the standards and channels of X, "
             f"{tuple(X.shape)}. For instruments with different channels, use transfer."
         )
-    if len(bad := (~(X + y).isfinite()).nonzero()):
-        raise ValueError(
-            f"The standards are NaN or infinite in {len(bad)} cells, first at "
-            f"{tuple(bad[0].tolist())}. Leave those out, or use transfer, which takes gaps."
-        )
-    if len(X) <= fit_intercept:
-        raise ValueError("1 sample cannot give both a slope and an intercept. Measure more.")
+    if y.isinf().any():
+        raise ValueError("primary is infinite in some cells. Mark missing ones with NaN.")
     rank = window if rank is None else whole_number(rank, "rank", 1)
-    slopes, level = principal_slopes(
-        X[:, places].transpose(0, 1), y.T[..., None], torch.ones_like(y.T), rank, fit_intercept
-    )
-    return PiecewiseTransfer(slopes[..., 0], level[:, 0, 0], dtype == torch.float32)
+    windows, y = X[:, places].transpose(0, 1), y.T[..., None]
+    is_whole = ~(windows.isnan().any(2) | y.isnan()[..., 0])
+    is_short = is_whole.sum(1) <= fit_intercept
+    if is_short.all():
+        raise ValueError(
+            f"No window has the {1 + fit_intercept} standards without gaps that it needs. Measure "
+            "more, or use transfer."
+        )
+    if named := name_slices("column", is_short):
+        warn(
+            f"Gaps leave too few standards for {named}, so results there are NaN.",
+            UnderdeterminedWarning,
+        )
+    weights = (is_whole | is_short[:, None]).to(X)
+    found = principal_slopes(windows.nan_to_num(0), y.nan_to_num(0), weights, rank, fit_intercept)
+    slopes, level = (each[..., 0].masked_fill(is_short[:, None], torch.nan) for each in found)
+    return PiecewiseTransfer(slopes, level[:, 0], dtype == torch.float32)

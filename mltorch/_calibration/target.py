@@ -157,8 +157,9 @@ def _with_target(
     # Any scale gives the same chi². That of a typical row keeps the weights closest together.
     scale = (X.square().nanmean() / target.square().nanmean()).sqrt()
     values, both = torch.cat((X, scale * target[None])), with_row(errors, X.shape, scale * sd)
+    options = options | {"init": fit}
     with holding_warnings() as held:
-        joint = mlpca(values, fit.scores.shape[1], noise=both, **options | {"init": fit})
+        joint = mlpca(values, fit.scores.shape[1], noise=both, **options)
     for message, category in held:
         if category is ConvergenceWarning:  # the fit of X has given the others
             warn(message, category)

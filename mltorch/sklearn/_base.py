@@ -9,7 +9,20 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from mltorch._tensors import as_tensor
+from mltorch.noise import Noise
+from mltorch.noise._independent import resolve
+from mltorch.noise._usual import usual_errors
+from mltorch.sklearn._pipelines import check_errors_are_current
+
 Array = np.ndarray[Any, Any]
+ERRORS = {"sd": True, "noise": True}
+
+
+def usual_of(X: Array, sd: Any, noise: Any) -> Noise | None:
+    """The errors to assume for a later sample that comes without any."""
+    is_plain = sd is None and noise is None
+    return None if is_plain else usual_errors(resolve(sd, noise), as_tensor(X, "X"))
 
 
 class Estimator(BaseEstimator):
@@ -28,8 +41,18 @@ class Estimator(BaseEstimator):
         return tags
 
     def _validated(
-        self, X: Any, y: Any = "no_validation", is_fitting: bool = False, **checks: Any
+        self,
+        X: Any,
+        y: Any = "no_validation",
+        is_fitting: bool = False,
+        *,
+        errors: tuple[Any, ...] = (),
+        least_samples: int = 2,
+        **checks: Any,
     ) -> Any:
+        """`errors` holds whatever was passed as the errors of X."""
+        if any(each is not None for each in errors):
+            check_errors_are_current(self)
         if not is_fitting:
             check_is_fitted(self, "model_")
         X = np.ma.filled(X.astype(float), np.nan) if np.ma.is_masked(X) else X
@@ -41,7 +64,7 @@ class Estimator(BaseEstimator):
             dtype=(np.float64, np.float32),
             allow_nd=self._is_multiway,
             ensure_all_finite="allow-nan" if self._takes_gaps else True,
-            ensure_min_samples=1 + is_fitting,
+            ensure_min_samples=least_samples if is_fitting else 1,
             **checks,
         )
 

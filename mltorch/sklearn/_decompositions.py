@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,28 +10,28 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, OneToOneFeatureMixin, 
 from sklearn.utils.validation import check_is_fitted
 
 from mltorch import numpy as arrays
+from mltorch._calibration.inputs import given_errors
 from mltorch._models.projection import fitted_values
 from mltorch._tensors import as_tensor
 from mltorch.noise._independent import resolve
-from mltorch.noise._usual import usual_errors
-from mltorch.sklearn._base import Array, Estimator, Iterative
-
-_ERRORS = {"sd": True, "noise": True}
+from mltorch.sklearn._base import ERRORS, Array, Estimator, Iterative, usual_of
 
 
 class _Decomposition(TransformerMixin, Estimator):
     """A sample that comes without errors is taken to have those usual in the fitted ones."""
 
     _method: ClassVar[str]
-    __metadata_request__fit = __metadata_request__transform = _ERRORS
+    _not_for_the_fit: tuple[str, ...] = ()
+    __metadata_request__fit = __metadata_request__transform = ERRORS
 
     def fit(self, X: Any, y: Any = None, sd: Any = None, noise: Any = None) -> Any:
-        X, settings = self._validated(X, is_fitting=True), self._settings()
+        X, settings = self._validated(X, is_fitting=True, errors=(sd, noise)), self._settings()
+        for name in self._not_for_the_fit:
+            del settings[name]
         if "fit_intercept" in settings:
             settings["offset"] = "columns" if settings.pop("fit_intercept") else None
         self.model_ = getattr(arrays, self._method)(X, sd=sd, noise=noise, **settings)
-        is_plain = sd is None and noise is None
-        self._usual = None if is_plain else usual_errors(resolve(sd, noise), as_tensor(X, "X"))
+        self._usual = usual_of(X, sd, noise)
         self.chi2_, self.n_iter_, self._n_features_out = (
             self.model_.chi2,
             self.model_.n_iter,
@@ -50,7 +51,7 @@ class _Decomposition(TransformerMixin, Estimator):
 class _Scores(ClassNamePrefixFeaturesOutMixin, _Decomposition):
     def transform(self, X: Any, sd: Any = None, noise: Any = None) -> Array:
         """Each sample's maximum-likelihood scores."""
-        return self._projected(self._validated(X), sd, noise).scores
+        return self._projected(self._validated(X, errors=(sd, noise)), sd, noise).scores
 
     def inverse_transform(self, X: Any) -> Array:
         """The samples that have the scores X."""
@@ -75,14 +76,74 @@ class MLPCA(_Scores, Iterative):
 class MLPCAImputer(OneToOneFeatureMixin, _Decomposition, Iterative):
     """Fills missing cells from an MLPCA model, and leaves the others as they are."""
 
-    _method = "mlpca"
+    _method, _keeps_errors = "mlpca", True
 
     def transform(self, X: Any, sd: Any = None, noise: Any = None) -> Array:
-        X = self._validated(X)
+        X = self._validated(X, errors=(sd, noise))
         is_gap = np.isnan(X)
         if sd is not None or noise is not None:
             is_gap = is_gap | resolve(sd, noise)._sd(as_tensor(X, "X").shape).isinf().cpu().numpy()
         return np.where(is_gap, self._projected(X, sd, noise).reconstruct(), X)
+
+
+class DriftCorrector(OneToOneFeatureMixin, _Decomposition):
+    """Removes a polynomial drift that the fitted spectra lacked. See `mltorch.correct_drift`.
+
+    `fit` is MLPCA, and `transform` gives the corrected spectra.
+    """
+
+    _method, _not_for_the_fit = "mlpca", ("order",)
+    _stale_errors_remedy = "Leave it out, and give the drift as noise.LowRank(sd, polynomials)."
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        order: int = 2,
+        fit_intercept: bool = True,
+        device: str = "auto",
+    ) -> None:
+        self.n_components, self.order = n_components, order
+        self.fit_intercept, self.device = fit_intercept, device
+
+    def transform(self, X: Any, sd: Any = None, noise: Any = None) -> Array:
+        X = self._validated(X, errors=(sd, noise))
+        noise = self._usual if sd is None and noise is None else noise
+        return arrays.correct_drift(
+            self.model_, X, self.order, sd=sd, noise=noise, device=self.device
+        ).corrected
+
+
+class TargetFactorAnalysis(Estimator):
+    """Tests spectra against the components of X, which it keeps. See `mltorch.target_test`."""
+
+    __metadata_request__fit = ERRORS
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        n_starts: int = 1,
+        random_state: Any = 0,
+        device: str = "auto",
+    ) -> None:
+        self.n_components, self.n_starts = n_components, n_starts
+        self.random_state, self.device = random_state, device
+
+    def fit(self, X: Any, y: Any = None, sd: Any = None, noise: Any = None) -> TargetFactorAnalysis:
+        """``model_`` is the MLPCA of X, whose `p_value` says whether the rank and errors hold."""
+        self._X = self._validated(X, is_fitting=True, errors=(sd, noise)).copy()
+        self._errors = copy.deepcopy(given_errors(sd, noise))
+        self.model_ = arrays.mlpca(self._X, noise=self._errors, **self._settings())
+        return self
+
+    def test(self, X: Any, target_sd: Any = 0.0) -> Any:
+        """A `TargetTest` of the targets in the rows of X."""
+        targets = self._validated(X)
+        settings = self._settings() | {"init": self.model_, "n_starts": 1}
+        return arrays.target_test(
+            self._X, targets, noise=self._errors, target_sd=target_sd, **settings
+        )
 
 
 class _Constrained(_Scores):

@@ -9,16 +9,12 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from mltorch import numpy as arrays
-from mltorch.sklearn._base import Array, Estimator, Iterative
-
-_ERRORS = {"sd": True, "noise": True}
+from mltorch.sklearn._base import ERRORS, Array, Estimator, Iterative
 
 
-class _Regressor(RegressorMixin, Estimator):
-    """After `fit`, ``model_`` is a `Calibration`, and ``coef_`` and ``intercept_`` are its own."""
-
+class _Predictor(RegressorMixin, Estimator):
     _method: ClassVar[str]
-    __metadata_request__fit = __metadata_request__predict = __metadata_request__score = _ERRORS
+    __metadata_request__fit = __metadata_request__predict = __metadata_request__score = ERRORS
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -30,8 +26,27 @@ class _Regressor(RegressorMixin, Estimator):
         return self._fit(X, y, sd=sd, noise=noise)
 
     def _fit(self, X: Any, y: Any, **errors: Any) -> Any:
-        X, y = self._validated(X, y, True, multi_output=True, y_numeric=True)
+        of_x = errors["sd"], errors["noise"]
+        X, y = self._validated(X, y, True, errors=of_x, multi_output=True, y_numeric=True)
         self.model_ = getattr(arrays, self._method)(X, y, **errors, **self._settings())
+        return self
+
+    def predict(self, X: Any, sd: Any = None, noise: Any = None) -> Any:
+        X = self._validated(X, errors=(sd, noise))
+        return self.model_.predict(X, sd=sd, noise=noise)
+
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, sd: Any = None, noise: Any = None
+    ) -> float:
+        """R² of `predict`."""
+        return r2_score(y, self.predict(X, sd, noise), sample_weight=sample_weight)
+
+
+class _Regressor(_Predictor):
+    """After `fit`, ``model_`` is a `Calibration`, and ``coef_`` and ``intercept_`` are its own."""
+
+    def _fit(self, X: Any, y: Any, **errors: Any) -> Any:
+        super()._fit(X, y, **errors)
         self.coef_, self.intercept_ = self.model_.coefficients.T, self.model_.intercept
         self.n_components_, self.n_iter_ = self.model_.rank, self.model_.n_iter
         return self
@@ -39,21 +54,14 @@ class _Regressor(RegressorMixin, Estimator):
     def predict(self, X: Any, sd: Any = None, noise: Any = None, return_std: bool = False) -> Any:
         """With `return_std`, also the sd of each prediction."""
         if not return_std:
-            X = self._validated(X)
-            return self.model_.predict(X, sd=sd, noise=noise)
+            return super().predict(X, sd, noise)
         found = self.assess(X, sd, noise)
         return found.y, found.sd
 
     def assess(self, X: Any, sd: Any = None, noise: Any = None) -> Any:
         """A `Prediction`: intervals, leverage, and the test for samples outside the calibration."""
-        X = self._validated(X)
+        X = self._validated(X, errors=(sd, noise))
         return self.model_.assess(X, sd=sd, noise=noise)
-
-    def score(
-        self, X: Any, y: Any, sample_weight: Any = None, sd: Any = None, noise: Any = None
-    ) -> float:
-        """R² of `predict`."""
-        return r2_score(y, self.predict(X, sd, noise), sample_weight=sample_weight)
 
 
 class MLPCR(_Regressor, Iterative):
@@ -66,7 +74,7 @@ class MLLRR(_Regressor, Iterative):
     """Maximum-likelihood latent root regression. See `mltorch.mllrr`."""
 
     _method = "mllrr"
-    __metadata_request__fit = _ERRORS | {"y_sd": True}
+    __metadata_request__fit = ERRORS | {"y_sd": True}
 
     def fit(self, X: Any, y: Any, sd: Any = None, noise: Any = None, y_sd: Any = None) -> Any:
         """Without `y_sd` the references are error-free."""
@@ -113,6 +121,31 @@ class CLS(_Regressor):
         self.fit_intercept, self.device = fit_intercept, device
 
 
+class LWR(_Predictor):
+    """Locally weighted regression. See `mltorch.lwr`; `n_local_components` is its `local_rank`."""
+
+    _method = "lwr"
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        n_neighbors: int = 10,
+        *,
+        n_local_components: int | None = None,
+        distance: str = "mahalanobis",
+        kernel: str = "tricube",
+        device: str = "auto",
+    ) -> None:
+        self.n_components, self.n_neighbors = n_components, n_neighbors
+        self.n_local_components, self.distance = n_local_components, distance
+        self.kernel, self.device = kernel, device
+
+    def _settings(self) -> dict[str, Any]:
+        settings = super()._settings()
+        settings["local_rank"] = settings.pop("n_local_components")
+        return settings
+
+
 class Line(RegressorMixin, Estimator):
     """A line with errors in both axes, for X of one column. See `mltorch.fit_line`."""
 
@@ -122,7 +155,7 @@ class Line(RegressorMixin, Estimator):
         self.fit_intercept, self.device = fit_intercept, device
 
     def fit(self, X: Any, y: Any, sd: Any = None, y_sd: Any = None) -> Line:
-        X, y = self._validated(X, y, True, y_numeric=True)
+        X, y = self._validated(X, y, True, errors=(sd,), y_numeric=True)
         if X.shape[1] != 1:
             raise ValueError(f"Line takes X of one column, not {X.shape[1]}. For more, use MLLRR.")
         self.model_ = arrays.fit_line(

@@ -10,39 +10,50 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted
 
 from mltorch import numpy as arrays
-from mltorch.sklearn._base import Array, Iterative
+from mltorch.sklearn._base import Array, Estimator, Iterative
 
 
-class MLTransfer(TransformerMixin, Iterative):
-    """Turns a secondary instrument's spectra into a primary's. See `mltorch.transfer`."""
-
-    __metadata_request__fit: ClassVar = {"sd": True, "y_sd": True}
-    __metadata_request__transform: ClassVar = {"sd": True}
+class _Transfer(TransformerMixin, Estimator):
+    """X is the secondary instrument's spectra, and y the primary's."""
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.target_tags.multi_output = True
         return tags
 
-    def fit(self, X: Any, y: Any, sd: Any = None, y_sd: Any = None) -> MLTransfer:
-        """X is the secondary's spectra, with rows of NaN where only the primary's, y, exist."""
+    def _pair(self, X: Any, y: Any, sd: Any = None) -> tuple[Array, Array]:
+        name = type(self).__name__
         if y is None:
             raise ValueError(
-                "MLTransfer requires y to be passed, but the target y is None. Pass the primary's "
+                f"{name} requires y to be passed, but the target y is None. Pass the primary's "
                 "spectra."
             )
-        X = self._validated(X, is_fitting=True)
-        names, primary = (
-            getattr(y, "columns", None),
-            check_array(y, ensure_2d=False, ensure_all_finite="allow-nan", dtype=float),
-        )
-        primary = primary.reshape(len(primary), -1)
-        self.model_ = arrays.transfer(primary, X, sd=y_sd, secondary_sd=sd, **self._settings())
+        X = self._validated(X, is_fitting=True, errors=(sd,))
+        primary = check_array(y, ensure_2d=False, ensure_all_finite="allow-nan", dtype=float)
+        primary, names = primary.reshape(len(primary), -1), getattr(y, "columns", None)
         self._names = (
-            [f"mltransfer{k}" for k in range(primary.shape[1])]
+            [f"{name.lower()}{k}" for k in range(primary.shape[1])]
             if names is None
             else list(map(str, names))
         )
+        return X, primary
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The primary's channels."""
+        check_is_fitted(self, "model_")
+        return np.array(self._names, dtype=object)
+
+
+class MLTransfer(_Transfer, Iterative):
+    """Turns a secondary instrument's spectra into a primary's. See `mltorch.transfer`."""
+
+    __metadata_request__fit: ClassVar = {"sd": True, "y_sd": True}
+    __metadata_request__transform: ClassVar = {"sd": True}
+
+    def fit(self, X: Any, y: Any, sd: Any = None, y_sd: Any = None) -> MLTransfer:
+        """X is the secondary's spectra, with rows of NaN where only the primary's, y, exist."""
+        X, primary = self._pair(X, y, sd)
+        self.model_ = arrays.transfer(primary, X, sd=y_sd, secondary_sd=sd, **self._settings())
         self.n_iter_ = self.model_.fit.n_iter
         return self
 
@@ -50,10 +61,35 @@ class MLTransfer(TransformerMixin, Iterative):
         return self.fit(X, y, sd, y_sd).transform(X, sd)
 
     def transform(self, X: Any, sd: Any = None) -> Array:
-        X = self._validated(X)
+        X = self._validated(X, errors=(sd,))
         return self.model_.to_primary(X, sd=sd)
 
-    def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """The primary's channels."""
-        check_is_fitted(self, "model_")
-        return np.array(self._names, dtype=object)
+
+class PDS(_Transfer):
+    """Piecewise direct standardisation. See `mltorch.pds`."""
+
+    _stale_errors_remedy = (
+        "Transform first, and pass noise.propagate(sd, pds.model_.matrix, X.shape) as the errors."
+    )
+
+    def __init__(
+        self,
+        window: int = 5,
+        n_components: int | None = 1,
+        *,
+        fit_intercept: bool = True,
+        device: str = "auto",
+    ) -> None:
+        self.window, self.n_components = window, n_components
+        self.fit_intercept, self.device = fit_intercept, device
+
+    def fit(self, X: Any, y: Any) -> PDS:
+        """X and y are the standards on the secondary and on the primary instrument."""
+        self.model_ = arrays.pds(*self._pair(X, y), **self._settings())
+        if not hasattr(y, "columns") and hasattr(self, "feature_names_in_"):
+            self._names = list(self.feature_names_in_)  # the instruments share their channels
+        return self
+
+    def transform(self, X: Any) -> Array:
+        X = self._validated(X)
+        return self.model_.to_primary(X)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch import Tensor
 from mltorch._calibration.inputs import given_errors
 from mltorch._calibration.pretreatment.chart import Chart, chart_of
 from mltorch._calibration.pretreatment.errors import carried, independent_sd
-from mltorch._calibration.pretreatment.maps import learned, mapped
+from mltorch._calibration.pretreatment.maps import Ratio, learned, mapped
 from mltorch._calibration.pretreatment.steps import Step
 from mltorch._calibration.spectra import checked_spectra
 from mltorch._models.result import Result
@@ -93,7 +94,7 @@ class Pretreatment(Result):
                 f"expand takes the {len(chart.kept)} coordinates that reduce gives, but X has "
                 f"{Z.shape[1]} columns. For raw spectra, use apply."
             )
-        return narrow(_treated(self._steps, chart.lifted(Z)), dtype)
+        return narrow(_as_ratio(self._steps, chart.lifted(Z)).values, dtype)
 
     def _charted(self, device: torch.device) -> Chart:
         if self._chart is None:
@@ -139,29 +140,37 @@ def fit_pretreatment(
     if errors is None:
         return Pretreatment(tuple(chain), X.shape[1], None)
     usual = independent_sd(errors, X).expand(-1, X.shape[1]).median(0).values
-    chart = chart_of(*_as_ratio(chain, X), usual, X.isnan().sum(0))
+    chart = chart_of(*_matrix_and_divisor(chain, X), usual, X.isnan().sum(0))
     return Pretreatment(tuple(chain), X.shape[1], tuple(chart))
 
 
-def _treated(steps: list[Learned] | tuple[Learned, ...], X: Tensor) -> Tensor:
+def _matrix_and_divisor(steps: Sequence[Learned], like: Tensor) -> tuple[Tensor, Tensor | None]:
+    identity = torch.eye(like.shape[1], dtype=like.dtype, device=like.device)
+    rows, divisor, terms = _as_ratio(steps, identity)
+    if divisor is not None and _cancels(divisor, terms).all():
+        raise ValueError(
+            "The steps before msc or unit_area leave it only zero to divide by. Put it first."
+        )
+    # What is left by steps that cancel is rounding, which must not pass for a map of full rank.
+    gain = math.prod(mapped(*step, identity).values.norm(dim=1).max() for step in steps)
+    rows = rows.masked_fill(_cancels(rows.norm(), gain), 0)
+    return rows.T, None if divisor is None else divisor[:, 0]
+
+
+def _treated(steps: Sequence[Learned], X: Tensor) -> Tensor:
     for step in steps:
         X, divisors, terms = mapped(*step, X)
         X = X if divisors is None else X / _checked_divisors(divisors, terms)
     return X
 
 
-def _as_ratio(steps: list[Learned], like: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The chain's matrix and divisor. A later division cancels an earlier one."""
-    values, divisor = torch.eye(like.shape[1], dtype=like.dtype, device=like.device), None
+def _as_ratio(steps: Sequence[Learned], X: Tensor) -> Ratio:
+    """The chain with one division, at its end, since a later one cancels an earlier one."""
+    ratio = Ratio(X)
     for step in steps:
-        values, divisors, terms = mapped(*step, values)
-        if divisors is not None:
-            divisor = divisors[:, 0]
-            if _cancels(divisors, terms).all():
-                raise ValueError(
-                    f"The steps before {step[0]} leave it only zero to divide by. Put it first."
-                )
-    return values.T, divisor
+        found = mapped(*step, ratio.values)
+        ratio = ratio._replace(values=found.values) if found.divisor is None else found
+    return ratio
 
 
 def _cancels(divisors: Tensor, terms: Tensor | float) -> Tensor:
