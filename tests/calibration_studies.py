@@ -92,6 +92,9 @@ def corn_errors(data):
         rows = ml.kennard_stone(first, count)
         link = ml.transfer(first, second[rows], count - 1, standards=rows)
         errors[f"{count} standards"] = primary.rmsep(link.to_primary(new), truth)
+        for rank in 1, 2:
+            carried = ml.pds(second[rows], first[rows], 5, rank).to_primary(new)
+            errors[f"PDS of rank {rank}, {count} standards"] = primary.rmsep(carried, truth)
     return errors | {
         "full recalibration": best(second).rmsep(new, truth),
         "the mean alone": np.sqrt(np.mean((truth - y.mean(0)) ** 2, 0)),
