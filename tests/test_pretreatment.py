@@ -155,7 +155,8 @@ def test_chi2_is_that_of_the_pseudoinverse_and_dof_that_of_the_rank(rng, name):
 
 def later_fits(name, n_draws, is_per_cell, missing=0.0, m=12):
     """chi², dof and p-value of MLPCA on pretreated data that had a background to remove."""
-    rng, (steps, rank, offset), found = np.random.default_rng(1), CHAINS[name], []
+    rng = np.random.default_rng([list(CHAINS).index(name), is_per_cell, missing > 0])
+    (steps, rank, offset), found = CHAINS[name], []
     for _ in range(n_draws):
         X, sd = spectra(rng, m)
         sd = sd if is_per_cell else sd[0]

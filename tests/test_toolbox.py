@@ -75,6 +75,15 @@ def test_pds_is_a_regression_for_each_channel(rng, rank):
     assert np.isnan(link.to_primary(new)).sum() == 3
 
 
+def test_errors_can_be_carried_to_the_inner_channels_of_pds(rng):
+    X, sd = measured(rng)
+    link = ml.pds(X, 1.1 * X + 0.1)
+    covariance = noise.propagate(sd[0], link.matrix[2:-2], X.shape).covariance.numpy()
+    draws = link.to_primary(X[0] + sd[0] * rng.normal(size=(3000, 24)))[:, 2:-2]
+    white = np.linalg.solve(np.linalg.cholesky(covariance), draws.T)
+    assert abs(np.cov(white) - np.eye(20)).max() < 0.12
+
+
 def test_pds_leaves_a_standard_out_only_where_it_has_a_gap(rng):
     second, first, new = rng.normal(size=(3, 12, 9))
     whole, without = (ml.pds(second[k:], first[k:], 3).to_primary(new) for k in (0, 1))

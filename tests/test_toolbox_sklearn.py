@@ -18,7 +18,9 @@ from sklearn.utils.estimator_checks import check_estimator
 from mltorch import numpy as ml
 from mltorch import pretreatment
 from mltorch.sklearn import (
+    CLS,
     LWR,
+    MLLRR,
     MLPCA,
     MLPCR,
     MSC,
@@ -63,7 +65,7 @@ def data(rng):
         SquarePDS(1),
         *map(slow, (UnitArea(), Baseline(0), SavitzkyGolay(1, 0), FourierFilter(high=0.3))),
         *map(slow, (DriftCorrector(1, order=0), TargetFactorAnalysis(1), LWR())),
-        *(slow(WithPretreatment(FourierFilter(), each)) for each in (MLPCA(), MLPCR())),
+        *(slow(WithPretreatment(FourierFilter(), each)) for each in (MLPCA(1), MLPCR())),
     ],
     ids=lambda each: type(each).__name__,
 )
@@ -119,6 +121,15 @@ def test_errors_are_carried_through_a_search(data):
     (Z, errors), (new, new_errors) = (chain.reduce(X[k], sd=sd[k]) for k in (np.s_[9:], np.s_[:9]))
     expected = MLPCR(3).fit(Z, y[9:], noise=errors).score(new, y[:9], noise=new_errors)
     assert search.cv_results_["split0_test_score"][0] == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("estimator", [CLS(), MLLRR(3), LWR(3, 12)], ids=repr)
+def test_each_regressor_follows_a_pretreatment(data, estimator):
+    X, sd, y = data
+    X[-1, 7] = np.nan
+    more = {"y_sd": 0.001} if isinstance(estimator, MLLRR) else {}
+    model = WithPretreatment(Baseline(0), estimator).fit(X[3:], y[3:], sd=sd[3:], **more)
+    assert_allclose(model.predict(X[1:3], sd=sd[1:3]), y[1:3], atol=0.02)
 
 
 def test_without_errors_it_is_a_pipeline_and_a_new_sample_has_the_usual_ones(data):

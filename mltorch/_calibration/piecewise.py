@@ -24,7 +24,8 @@ class PiecewiseTransfer(Result):
     Attributes
     ----------
     matrix : (n, n)
-        Banded, and made when it is asked for. `noise.propagate` takes it.
+        Banded, and made when it is asked for. `noise.propagate` takes it without the
+        ``window // 2`` rows at each end, which depend on their neighbours.
     intercept : (n,)
     """
 

@@ -69,7 +69,8 @@ class PDS(_Transfer):
     """Piecewise direct standardisation. See `mltorch.pds`."""
 
     _stale_errors_remedy = (
-        "Transform first, and pass noise.propagate(sd, pds.model_.matrix, X.shape) as the errors."
+        "Transform first, drop window // 2 channels at each end, and get their errors from "
+        "noise.propagate with the same rows of pds.model_.matrix."
     )
 
     def __init__(
