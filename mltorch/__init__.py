@@ -70,7 +70,7 @@ _HOMES = {
     "CrossValidation": "_calibration.validation",
     "DegeneracyWarning": "_warnings",
     "DriftCorrection": "_calibration.drift",
-    "FactorMatch": "_models.multiway.diagnostics",
+    "FactorMatch": "_models.multiway.matching",
     "FiguresOfMerit": "_calibration.merit",
     "LineFit": "_calibration.line",
     "LocalCalibration": "_calibration.local",
@@ -84,20 +84,20 @@ _HOMES = {
     "Pretreatment": "_calibration.pretreatment.chain",
     "Projection": "_models.projection",
     "RankSelection": "_models.mlpca.rank",
-    "SplitHalf": "_models.multiway.diagnostics",
+    "SplitHalf": "_models.multiway.matching",
     "TargetTest": "_calibration.target",
     "Transfer": "_calibration.transfer",
     "TuckerFit": "_models.multiway.results",
     "UnderdeterminedWarning": "_warnings",
     "cls": "_calibration.classical",
-    "core_consistency": "_models.multiway.diagnostics",
+    "core_consistency": "_models.multiway.consistency",
     "correct_drift": "_calibration.drift",
     "cross_validate": "_calibration.validation",
-    "factor_match": "_models.multiway.diagnostics",
+    "factor_match": "_models.multiway.matching",
     "fit_line": "_calibration.line",
     "fit_pretreatment": "_calibration.pretreatment.chain",
     "from_tensorly": "_models.multiway.interchange",
-    "kennard_stone": "_calibration.transfer",
+    "kennard_stone": "_calibration.selection",
     "load": "_io.saved",
     "lwr": "_calibration.local",
     "mcr": "_models.multiway.mcr",
@@ -112,7 +112,7 @@ _HOMES = {
     "save": "_io.saved",
     "scatter_sd": "noise._scatter",
     "select_rank": "_models.mlpca.rank",
-    "split_half": "_models.multiway.diagnostics",
+    "split_half": "_models.multiway.matching",
     "target_test": "_calibration.target",
     "transfer": "_calibration.transfer",
     "tucker": "_models.multiway.tucker",
@@ -134,8 +134,9 @@ if _TYPE_CHECKING:
     from mltorch._calibration.piecewise import PiecewiseTransfer, pds
     from mltorch._calibration.pretreatment.chain import Pretreatment, fit_pretreatment
     from mltorch._calibration.result import Calibration, Prediction
+    from mltorch._calibration.selection import kennard_stone
     from mltorch._calibration.target import TargetTest, target_test
-    from mltorch._calibration.transfer import Transfer, kennard_stone, transfer
+    from mltorch._calibration.transfer import Transfer, transfer
     from mltorch._calibration.validation import CrossValidation, cross_validate
     from mltorch._io.saved import load, save
     from mltorch._models.miles.fit import MILESFit, miles
@@ -143,14 +144,14 @@ if _TYPE_CHECKING:
     from mltorch._models.mlpca.fit import mlpca
     from mltorch._models.mlpca.rank import RankSelection, select_rank
     from mltorch._models.mlpca.result import MLPCAFit
-    from mltorch._models.multiway.diagnostics import (
+    from mltorch._models.multiway.consistency import core_consistency
+    from mltorch._models.multiway.interchange import from_tensorly
+    from mltorch._models.multiway.matching import (
         FactorMatch,
         SplitHalf,
-        core_consistency,
         factor_match,
         split_half,
     )
-    from mltorch._models.multiway.interchange import from_tensorly
     from mltorch._models.multiway.mcr import mcr
     from mltorch._models.multiway.parafac import parafac
     from mltorch._models.multiway.results import MCRFit, ParafacFit, TuckerFit

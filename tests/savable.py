@@ -9,8 +9,8 @@ import torch
 from scipy import sparse
 
 import mltorch
-from mltorch._format import FORMAT_VERSION
 from mltorch import least_squares, noise, pretreatment, sklearn
+from mltorch._format import FORMAT_VERSION
 from mltorch._models.result import Result
 
 FOLDER = Path(__file__).parent / "saved"

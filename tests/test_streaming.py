@@ -274,6 +274,8 @@ def test_what_is_built_on_fits_passes_on_only_what_it_can_honour(rng):
     for name, call in {
         "checkpoint": lambda: mltorch.select_rank(X, [1, 2], checkpoint="file"),
         "group": lambda: mltorch.mlpcr(X, X[:, 0], 1, group=object()),
+        "device": lambda: mltorch.lwr(X, X[:, 0], 1, 5, device="cpu"),
+        "checkpoint_every": lambda: mltorch.target_test(X, X[0], 1, sd=sd, checkpoint_every=1),
         "offset": lambda: mltorch.mllrr(X, X[:, 0], 1, offset="rows"),
         "noise": lambda: mltorch.transfer(X, X, 1, noise=noise.Independent(1)),
         "memory_limit": lambda: mltorch.split_half(cube, 1, memory_limit="1GB"),

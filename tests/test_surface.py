@@ -10,7 +10,7 @@ import pytest
 import mltorch
 
 ROOT = Path(__file__).parents[1]
-PARTS = ["io", "least_squares", "nn", "noise", "numpy", "plot", "sklearn"]
+PARTS = ["io", "least_squares", "nn", "noise", "numpy", "plot", "pretreatment", "sklearn"]
 PUBLIC = ["mltorch", *(f"mltorch.{part}" for part in PARTS)]
 # Those of docs/architecture.md, lowest first. "__init__" is the flat namespace.
 LAYERS = [

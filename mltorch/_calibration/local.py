@@ -15,6 +15,7 @@ from mltorch._calibration.spectra import checked_spectra
 from mltorch._models.mlpca.fit import mlpca
 from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._models.result import Result
+from mltorch._solvers.driver import check_passed_on
 from mltorch._tensors import narrow, whole_number
 from mltorch.noise import Independent, Noise
 from mltorch.noise._usual import usual_errors
@@ -114,6 +115,7 @@ def lwr(
     ):
         if not (isinstance(value, str) and value in allowed):
             raise ValueError(f'{name} must be "{allowed[0]}" or "{allowed[1]}", not {value!r}.')
+    check_passed_on(options, "lwr")
     given = standards(X, y, sd, noise, True)
     rank, count = given.usable_rank(rank), whole_number(n_neighbors, "n_neighbors", 1)
     local_rank = rank if local_rank is None else whole_number(local_rank, "local_rank", 1)

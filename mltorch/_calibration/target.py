@@ -15,6 +15,7 @@ from mltorch._calibration.spectra import checked_spectra
 from mltorch._models.mlpca.fit import mlpca
 from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._models.result import Result, upper_tail
+from mltorch._solvers.driver import check_passed_on
 from mltorch._tensors import as_tensor, narrow
 from mltorch._warnings import ConvergenceWarning, holding_warnings, warn
 from mltorch.noise import Noise
@@ -86,8 +87,9 @@ def target_test(
     """
     if (errors := given_errors(sd, noise)) is None:
         raise ValueError("A target test needs the errors of X. Pass sd= or noise=.")
-    if options.get("offset") is not None:
+    if options.pop("offset", None) is not None:
         raise ValueError("A target test takes no offset. Raise the rank by one in its place.")
+    check_passed_on(options, "target_test")
     (X, dtype), given = checked_spectra(X, errors), as_tensor(targets, "targets")
     targets, target_sd = _checked_targets(given.to(X), target_sd, X.shape[1])
     fit = mlpca(X, rank, noise=errors, **options)

@@ -102,3 +102,11 @@ def _chi2(model: Model, X: Tensor, sd: Any, noise: Noise | None) -> Tensor:
     if observations.precision is not None:
         terms = observations.precision.weigh(residual.view(1, *X.shape) * cells.sd_unit)[1]
     return narrow(observations.to_chi2(terms.sum()), X.dtype)
+
+
+def parafac_factors(given: Any, name: str) -> list[Tensor]:
+    model = read_model(given, name)
+    if model is None or model.core is not None:
+        kind = type(given).__name__ if model is None else "Tucker model"
+        raise TypeError(f"{name} must be a PARAFAC model or a list of its factors, not a {kind}.")
+    return model.factors
