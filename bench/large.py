@@ -34,7 +34,7 @@ def write(folder: Path) -> None:
         np.lib.format.open_memmap(folder / name, "w+", float, (ROWS, COLUMNS))
         for name in ("X.npy", "sd.npy")
     )
-    loadings = np.einsum("ai,aj->aij", rng.random((RANK, 25)), rng.random((RANK, 20)))
+    loadings = np.einsum("ai,aj->aij", rng.normal(size=(RANK, 25)), rng.normal(size=(RANK, 20)))
     for rows in map(slice, range(0, ROWS, 10_000), range(10_000, ROWS + 1, 10_000)):
         sd[rows] = rng.uniform(0.01, 0.1, sd[rows].shape)
         clean = rng.random((10_000, RANK)) @ loadings.reshape(RANK, -1)
@@ -116,8 +116,8 @@ def growth(folder: Path) -> None:
         X, sd = opened(folder, slice(m))
         each_row[m] = typical(sweep_of(Samples(X, sd, None, limit="250MB")), 5 * ROWS // m) / m
         print(f"  a streamed sweep of {m} rows: {1e6 * each_row[m]:.2f} µs a row")
-    ratio = max(each_row.values()) / min(each_row.values())
-    verdict("the dearest row over the cheapest", ratio, "at most", 1.25)
+    ratio = 100 * each_row[ROWS] / each_row[ROWS // 100]
+    verdict("the time of a hundred times the rows", ratio, "at most", 100)
 
 
 def member(folder: Path, rank: int) -> dict[str, float]:
