@@ -26,6 +26,12 @@ SLOW = [
     "low rank noise",
     "parafac, low rank noise",
     "parafac, longer second mode",
+    "parafac, nonnegative",
+    "parafac, no sd, gaps",
+    "tucker, no sd",
+    "wide",
+    "no sd",
+    "kronecker",
 ]
 REFUSALS = {
     "bad sd": (ValueError, "sd is zero, negative or NaN in 1 observed cell, first at (4, 5)", 1),
