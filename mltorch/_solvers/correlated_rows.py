@@ -115,6 +115,8 @@ class CorrelatedRows:
 
     @cached_property
     def _row_precisions(self) -> Tensor:
+        if (blocks := self.precision.fibre_blocks(self.order)) is not None:
+            return blocks.mul_(self._unit**2)
         m, n = self.x.shape
         units = torch.eye(n, dtype=self.x.dtype, device=self.x.device).split(
             self.precision.batch_size

@@ -73,11 +73,14 @@ class Quadratic:
         self._descent = self._whiten(point.descent)
         self._matrices: dict[bool, Tensor] = {}
 
-    def solve(self, damping: float, form: Form) -> Step | float:
-        """The damped minimum or, if there is none, a damping that is also too small."""
+    def solve(self, damping: float, form: Form, is_proof: bool = True) -> Step | float:
+        """The damped minimum or, if there is none, a damping that is also too small.
+
+        Unless it `is_proof`, a negligible gain may have been underrated.
+        """
         penalty = damping * (self._even_metric if form.even else self._identity)
         if not self.dense:
-            found = self._conjugate_gradients(penalty, form.exact)
+            found = self._conjugate_gradients(penalty, form.exact, is_proof)
             if isinstance(found, Downhill):
                 return damping if form.even else max(damping, found.bend)
             if found.is_minimum or math.isinf(self._problem.hessian_cost):
@@ -202,11 +205,14 @@ class Quadratic:
         diagonal_blocks(matrix, len(self._blocks)).add_(penalty)
         return torch.linalg.cholesky_ex(matrix)
 
-    def _conjugate_gradients(self, penalty: Tensor, exact: bool) -> Step | Downhill:
+    def _conjugate_gradients(
+        self, penalty: Tensor, exact: bool, is_proof: bool = True
+    ) -> Step | Downhill:
         preconditioner = inverse_factor(self._identity + penalty)
         size, gain = float(apply(preconditioner, self._descent).square().sum()), 0.0
         # Solve more closely as the optimum nears, or Newton's quick finish is lost.
         enough = size * min(0.1, (size / self._point.chi2) ** 0.2)
+        certain = MARGIN * self._negligible if is_proof else max(enough, self._negligible / 100)
         solution, most = (
             torch.zeros_like(self._descent),
             int(min(self._problem.hessian_cost, _MOST_PRODUCTS)),
@@ -215,7 +221,7 @@ class Quadratic:
             islice(self._iterates(penalty, preconditioner, exact), most), penalty.device
         )
         for _ in range(most):
-            if size <= (enough if gain > self._negligible else MARGIN * self._negligible):
+            if size <= (enough if gain > self._negligible else certain):
                 return self._step(solution, penalty, True)
             (solution, direction, bent), (curvature, next_size) = next(steps)
             if not curvature > 0:

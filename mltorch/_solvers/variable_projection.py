@@ -44,10 +44,15 @@ class VariableProjection:
         self._dense = model.dense
         return status
 
-    def _advance(self, model: Quadratic, least_gain: float) -> bool:
-        """Raise the damping until a step lowers chi², or promises less than `least_gain`."""
+    def _advance(self, model: Quadratic, least_gain: float, judged: Step | None = None) -> bool:
+        """Raise the damping until a step lowers chi², or promises less than `least_gain`.
+
+        `judged` is the step at the present damping, if `_judge` has solved for it. Before that, a
+        small gain only calls the judge, so it need not be proved.
+        """
+        ready, is_proof = judged, judged is not None
         while self._damping < _MOST_DAMPING:
-            step = model.solve(self._damping, self._form)
+            step, ready = ready or model.solve(self._damping, self._form, is_proof), None
             if not isinstance(step, Step):
                 self._damping = 2 * step
             elif step.gain <= least_gain:
@@ -95,7 +100,7 @@ class VariableProjection:
                 self._try(step.move)
             return Status.CONVERGED
         self._damping, self._form = damping, form
-        if self._advance(model, point.resolution):
+        if self._advance(model, point.resolution, step):
             return Status.RUNNING
         is_small = step.gain <= point.negligible(self._tol) + ROUNDING_SLACK * point.resolution
         return Status.CONVERGED if step.is_minimum and is_small else Status.STALLED

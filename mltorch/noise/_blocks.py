@@ -42,6 +42,10 @@ class BlockPrecision(Precision):
         """Reading the blocks is what takes time, and a batch is small beside them."""
         return max(super().batch_size, min(self._whitening.shape[1] // 16, 32))
 
+    def fibre_blocks(self, order: list[int]) -> Tensor | None:
+        is_by_row = order == self._order and len(order) == 2 and len(self._whitening) > 1
+        return self._whitening.mT @ self._whitening if is_by_row else None
+
     def _times(self, matrices: Tensor, batch: Tensor) -> Tensor:
         arranged = batch.permute(0, *(mode + 1 for mode in self._order))
         fibres = arranged.reshape(len(batch), *matrices.shape[:2]).transpose(0, 1)

@@ -54,6 +54,10 @@ class Precision:
         """If nothing is missing and the covariance is a Kronecker product, each mode's root."""
         return None
 
+    def fibre_blocks(self, order: list[int]) -> Tensor | None:
+        """Of a matrix whose rows are mode ``order[0]``, each row's P, if that is at hand."""
+        return None
+
     def by_sample(self) -> Precision | None:
         """One that does not couple samples, yet gives each the same regression, if there is one."""
         return None if 0 in self.coupled else self
