@@ -65,9 +65,6 @@ class Independent(Noise):
     def _of_rows(self, rows: Index, shape: torch.Size) -> Independent:
         return Independent(of_samples(self._sd(shape), rows, len(shape)))
 
-    def _precision(self, observed: Tensor) -> None:
-        return None
-
 
 def check_broadcast(own: Sequence[int], shape: Sequence[int]) -> None:
     pairs = zip(reversed(own), reversed(shape), strict=False)

@@ -64,7 +64,7 @@ def survey(given: Cells) -> Observations:
     row_counts = torch.full((m,), n, device=device)
     column_counts = torch.full(cells.values.shape[1:], m, device=device)
     largest, least_sd, most_sd, complete = 0.0, math.inf, 0.0, True
-    for rows, block, block_sd in raw_blocks(cells):
+    for rows, block, block_sd in _raw_blocks(cells):
         block = block.contiguous()
         low, high, low_sd, high_sd = _extremes(block, block_sd)
         if not (math.isfinite(low) and math.isfinite(high) and 0 < low_sd <= high_sd < math.inf):
@@ -103,7 +103,7 @@ def _runs_down(matrix: Tensor) -> bool:
     return matrix.stride(0) < matrix.stride(1)
 
 
-def raw_blocks(cells: Cells) -> Iterator[tuple[slice, Tensor, Tensor]]:
+def _raw_blocks(cells: Cells) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """``(rows, values, sd)`` as they were given, for all of this member's rows in turn."""
     for rows, part in cells.parts():
         for own in row_blocks(*part.shape, part.device):
@@ -155,7 +155,7 @@ def counting_from(first_row: int) -> Iterator[None]:
 
 def _refuse(cells: Cells, is_bad: Callable[[Tensor, Tensor], Tensor], message: str) -> NoReturn:
     count, position, first_sd = 0, [], math.nan
-    for rows, values, sd in raw_blocks(cells):
+    for rows, values, sd in _raw_blocks(cells):
         bad = is_bad(values, sd) & is_observed(values, sd)
         if not count and bad.any():
             position = list(map(int, torch.unravel_index(bad.flatten().byte().argmax(), bad.shape)))

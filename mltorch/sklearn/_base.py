@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mltorch._tensors import as_tensor
 from mltorch.noise import Noise
-from mltorch.noise._independent import resolve
+from mltorch.noise._independent import optional
 from mltorch.noise._usual import usual_errors
 from mltorch.sklearn._pipelines import check_errors_are_current
 
@@ -21,8 +21,8 @@ ERRORS = {"sd": True, "noise": True}
 
 def usual_of(X: Array, sd: Any, noise: Any) -> Noise | None:
     """The errors to assume for a later sample that comes without any."""
-    is_plain = sd is None and noise is None
-    return None if is_plain else usual_errors(resolve(sd, noise), as_tensor(X, "X"))
+    errors = optional(sd, noise)
+    return None if errors is None else usual_errors(errors, as_tensor(X, "X"))
 
 
 class Estimator(BaseEstimator):

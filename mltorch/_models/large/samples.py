@@ -98,9 +98,9 @@ class Samples:
                     errors._observe(X)
         observations = survey(self.cells())
         cells = observations.cells
-        rows, part = next(cells.parts())
         first = None
         if not isinstance(self._errors, Independent):
+            rows, part = next(cells.parts())
             first = self._errors_of(rows)._precision(observed_cells(part))
         coupled = -1 if first is None else sum(2**mode for mode in first.coupled)
         if len(set(self.team.table([coupled])[0])) > 1:
