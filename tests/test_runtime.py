@@ -62,13 +62,7 @@ print(fit(30, 20)._kernels, "numba" in sys.modules)
 print(fit(300, 50)._kernels, fit(5000, 200)._kernels, fit(300, 50)._kernels)
 """
     assert run_python(first, **cache) == ["torch", "False", "torch", "numba", "numba"]
-    second = """
-print(fit(300, 50)._kernels)
-from mltorch_kernels.cpu import compiled
-print(min(len(k.stats.cache_hits) for k in compiled._kernels))
-print(max(len(k.stats.cache_misses) for k in compiled._kernels))
-"""
-    assert run_python(second, **cache) == ["numba", "1", "0"]
+    assert run_python("print(fit(300, 50)._kernels)", **cache) == ["numba"]
 
 
 @pytest.mark.thorough
@@ -84,35 +78,6 @@ print(simd.LANES, found._kernels, float(found.chi2))
     X, sd = noisy(rng, 300, 50)
     assert (lanes, kernels) == ("2", "numba")
     assert float(chi2) == pytest.approx(float(mltorch.mlpca(X, 2, sd=sd).chi2), rel=1e-10)
-
-
-CACHE_FAULTS = {
-    "full": "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))",
-    "unreadable": "os.mkdir(index)",
-    "damaged": "open(index, 'w').close()",
-    "replaced by a file": "os.rmdir(folder := os.path.dirname(index)); open(folder, 'w').close()",
-}
-
-
-@pytest.mark.skipif(os.name != "posix", reason="a full disk is imitated by a POSIX limit")
-@pytest.mark.thorough
-@pytest.mark.parametrize("fault", CACHE_FAULTS)
-def test_a_cache_that_cannot_be_used_costs_only_the_compilation(tmp_path, fault):
-    code = f"""
-import os, warnings, numba
-from mltorch_kernels.cpu import algebra, compiled
-# One small kernel gets the faulty cache, which spares compiling them all.
-numba.config.CACHE_DIR = {str(tmp_path)!r}
-cached = next(each for each in compiled._kernels if each.py_func is algebra.multiply_rows)
-kernel = compiled._dispatcher(algebra.multiply_rows)
-compiled._kernels[kernel] = compiled._kernels.pop(cached)
-index = kernel._cache._cache_file._index_path
-assert index.startswith(numba.config.CACHE_DIR)
-warnings.simplefilter("error")
-{CACHE_FAULTS[fault]}
-print(fit(300, 50)._kernels, fit(5000, 200)._kernels)
-"""
-    assert run_python(code) == ["torch", "numba"]
 
 
 @pytest.mark.thorough

@@ -10,6 +10,7 @@ from numba import njit
 
 from mltorch_kernels.cpu import active_set, tiles
 from mltorch_kernels.cpu.active_set import Scratch
+from mltorch_kernels.cpu.signatures import b1, b2, b3, f1, f2, f3, f4, flag, i1, integer
 from mltorch_kernels.cpu.tiles import Array, helper
 
 _BAND = 32
@@ -468,3 +469,17 @@ def _congruence(root: Array, matrix: Array, half: Array) -> None:
             matrix[a, b] = _dot(half[a], root[b], r - r)
         if matrix[a, a] == 0:
             matrix[a, a] = 1.0
+
+
+SIGNATURES = {
+    inverse_factor: (f3, b2, f3),
+    minimise_bounded: (f3, f4, f3, b3, flag, flag, f3),
+    cp_als_step: (f3, i1, f4, f3, b3, b2, f3, f3, f1),
+    weighted_qr: (f3, f2, f3, f3),
+    unit_columns: (f3, f2, i1, b2, f3),
+    extrapolate: (f4, integer, f2, f2, f2, flag, f2, b1),
+    multiply_rows: (f3, f2, f2),
+    mean_shape: (f4, f3),
+    even_blocks: (f4, f2, i1, f4, f4),
+    change_coordinates: (f4, f3, f3, b2, f4, flag, f4),
+}

@@ -1,118 +1,101 @@
-"""Compiling the kernels, and keeping the result on disk."""
+"""The kernels in machine code, from the store or else from the compiler."""
 
 from __future__ import annotations
 
-import hashlib
-import inspect
+import importlib
 import pickle
 import sys
-import threading
+from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
+import llvmlite
 import numba
-from numba import types
-from numba.core import event
+from numba.core import compiler, serialize
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
-from mltorch_kernels import small
-from mltorch_kernels.cpu import active_set, algebra, passes, schur, simd, tiles
+from mltorch_kernels.cpu import sources, store
 
-
-def _signatures() -> dict[Any, tuple[Any, ...]]:
-    integer, flag = types.int64, types.boolean
-    f1, f2, f3, f4 = (types.Array(types.float64, n_axes, "C") for n_axes in (1, 2, 3, 4))
-    b1, b2, b3 = (types.Array(flag, n_axes, "C") for n_axes in (1, 2, 3))
-    i1, span = integer[::1], types.UniTuple(integer, 2)
-
-    def named(kind: Any, *fields: Any) -> Any:
-        return types.BaseTuple.from_types(fields, kind)
-
-    strided = named(tiles.Strided, *[integer] * 6)
-    source = named(tiles.Source, strided, strided, types.float64, types.float64, i1, f2, f1)
-    inputs = integer, integer, flag, flag, f3, f2, f3, b1, f3, b3, f4
-    job = named(passes.Job, *inputs, f3, f3, f1, f4, f3)
-    scratch = named(active_set.Scratch, f2, f2, f2, f3, f3, f2, i1)
-    hessian = named(schur.Schur, f3, f2, f2, f3, f3, f2)
-    work = named(passes.Work, *[f3] * 5, f2, f2, f3, f3, f1, scratch, hessian)
-    return {
-        passes.run: (integer, source, job, named(passes.Columns, f2, *[f3] * 5), work, span, span),
-        algebra.inverse_factor: (f3, b2, f3),
-        algebra.minimise_bounded: (f3, f4, f3, b3, flag, flag, f3),
-        algebra.cp_als_step: (f3, i1, f4, f3, b3, b2, f3, f3, f1),
-        algebra.weighted_qr: (f3, f2, f3, f3),
-        algebra.unit_columns: (f3, f2, i1, b2, f3),
-        algebra.extrapolate: (f4, integer, f2, f2, f2, flag, f2, b1),
-        algebra.multiply_rows: (f3, f2, f2),
-        algebra.mean_shape: (f4, f3),
-        algebra.even_blocks: (f4, f2, i1, f4, f4),
-        algebra.change_coordinates: (f4, f3, f3, b2, f4, flag, f4),
-    }
+OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
 
 
-@cache
-def _source_digest(module: str) -> str:
-    modules = active_set, schur, simd, small, tiles, sys.modules[module]
-    return hashlib.sha256("".join(map(inspect.getsource, modules)).encode()).hexdigest()[:12]
+class Entry(NamedTuple):
+    function: Any
+    signature: tuple[Any, ...]
+    options: dict[str, Any]
+
+    def path(self) -> Path | None:
+        """Numba's own cache goes by a file's path and date, and overlooks what the file imports."""
+        if (digest := sources.digest(self.function.__module__)) is None:
+            return None
+        versions = numba.__version__, llvmlite.__version__, sys.implementation.cache_tag
+        processor = cpu_target.target_context.codegen().magic_tuple()
+        settings = numba.config.BOUNDSCHECK, int(numba.config.OPT), getattr(sys, "abiflags", "")
+        return store.path_of(self.function.__name__, digest, OPTIONS, versions, processor, settings)
 
 
-def _dispatcher(function: Any, is_cached: bool = True) -> Any:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    options |= {"no_cfunc_wrapper": True, "_nrt": function is not passes.run}
-    try:
-        # Numba notices edits to a function's own file only. It names the cache after the
-        # function, so putting the other sources in the name retires stale code.
-        function.__qualname__ = f"{function.__name__}_{_source_digest(function.__module__)}"
-        return numba.njit(function, cache=is_cached, **options)
-    except (OSError, RuntimeError):  # no source, or nowhere to write
-        return numba.njit(function, **options)
+_loaded: dict[str, Callable[..., Any]] = {}
+_owners: list[Any] = []  # machine code lives only as long as what it came from
 
 
-_kernels = {_dispatcher(function): signature for function, signature in _signatures().items()}
+def entries() -> list[Entry]:
+    return [
+        Entry(function, signature, OPTIONS | getattr(module, "OPTIONS", {}))
+        for module in map(importlib.import_module, sources.kernel_modules())
+        for function, signature in getattr(module, "SIGNATURES", {}).items()
+    ]
 
 
-def _compiled(kernel: Any, signature: tuple[Any, ...]) -> Any:
-    try:
-        return kernel.compile(signature)
-    except (OSError, EOFError, pickle.UnpicklingError):
-        # The cache is full, unreadable or damaged. If only saving failed, the code is at hand.
-        return (kernel if kernel.signatures else _dispatcher(kernel.py_func, False)).compile(
-            signature
-        )
+def _stored(entry: Entry) -> Any:
+    path = entry.path()
+    if path is None or (content := store.read(path)) is None:
+        return None
+    rtsys.initialize(cpu_target.target_context)
+    return compiler.CompileResult._rebuild(cpu_target.target_context, *pickle.loads(content))
 
 
-class _NotCached(Exception):
-    pass
+def _compiled(entry: Entry) -> Any:
+    dispatcher = numba.njit(entry.function, **entry.options)
+    dispatcher.compile(entry.signature)
+    _owners.append(dispatcher)
+    result = dispatcher.overloads[entry.signature]
+    # Addresses that are built into the code would mean nothing to another process.
+    if (path := entry.path()) is not None and not result.library.has_dynamic_globals:
+        store.write(path, serialize.dumps(result._reduce()))
+    return result
 
 
-class _RefuseToCompile(event.Listener):
-    def __init__(self) -> None:
-        self._thread = threading.get_ident()  # listeners hear every thread
-
-    def on_start(self, started: Any) -> None:
-        is_kernel = started.data["dispatcher"].py_func.__module__.startswith(__package__)
-        if is_kernel and threading.get_ident() == self._thread:
-            raise _NotCached
-
-    def on_end(self, ended: Any) -> None:
-        pass
+def _load_all(may_compile: bool) -> bool:
+    with global_compiler_lock:
+        for entry in entries():
+            if (name := entry.function.__name__) not in _loaded:
+                result = _stored(entry) or (_compiled(entry) if may_compile else None)
+                if result is None:
+                    return False
+                _owners.append(result)
+                _loaded[name] = result.entry_point
+    return True
 
 
 @cache
 def load() -> SimpleNamespace:
-    """The kernels in machine code, by name, compiled now if the cache does not have them.
+    """The kernels by name, compiled now if the store does not have them.
 
     The caller must keep to the signatures: checking them would cost more than a small pass does.
     """
-    entries = {each.__name__: _compiled(each, signature) for each, signature in _kernels.items()}
-    return SimpleNamespace(**entries)
+    _load_all(may_compile=True)
+    return SimpleNamespace(**_loaded)
 
 
 def load_if_cached() -> bool:
     """`load` if that needs no compiler, and say whether it did."""
-    try:
-        with event.install_listener("numba:compile", _RefuseToCompile()):
-            load()
-    except _NotCached:
-        return False
-    return True
+    return _load_all(may_compile=False)

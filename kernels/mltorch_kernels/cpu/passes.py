@@ -10,6 +10,20 @@ from typing import NamedTuple
 from mltorch_kernels.cpu import active_set, schur, tiles
 from mltorch_kernels.cpu.active_set import Scratch
 from mltorch_kernels.cpu.schur import Schur
+from mltorch_kernels.cpu.signatures import (
+    b1,
+    b3,
+    f1,
+    f2,
+    f3,
+    f4,
+    flag,
+    i1,
+    integer,
+    named,
+    real,
+    span,
+)
 from mltorch_kernels.cpu.simd import prefer_wide_vectors
 from mltorch_kernels.cpu.tiles import Array, Source, Window, helper
 from mltorch_kernels.small import REFINEMENTS
@@ -274,3 +288,14 @@ def _solve_bounded(job: Job, member: int, work: Work, first: int, count: int, q:
     active_set.minimise_band(
         work.gram, rhs, values, count, job.nonnegative, job.keeps_sum, work.scratch
     )
+
+
+_STRIDED = named(tiles.Strided, *[integer] * 6)
+SOURCE = named(Source, _STRIDED, _STRIDED, real, real, i1, f2, f1)
+JOB = named(Job, integer, integer, flag, flag, f3, f2, f3, b1, f3, b3, f4, f3, f3, f1, f4, f3)
+COLUMNS = named(Columns, f2, *[f3] * 5)
+_SCRATCH = named(Scratch, f2, f2, f2, f3, f3, f2, i1)
+_SCHUR = named(Schur, f3, f2, f2, f3, f3, f2)
+WORK = named(Work, *[f3] * 5, f2, f2, f3, f3, f1, _SCRATCH, _SCHUR)
+SIGNATURES = {run: (integer, SOURCE, JOB, COLUMNS, WORK, span, span)}
+OPTIONS = {"_nrt": False}  # a pass allocates nothing, so it need not count references
