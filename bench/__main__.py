@@ -19,6 +19,7 @@ NAMES = (
     "accuracy",
     "multiway",
     "multiway_memory",
+    "rivals",
     "miles",
     "scatter",
     "correlated",
