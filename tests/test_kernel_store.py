@@ -43,7 +43,7 @@ def test_the_dependencies_are_those_that_the_parser_finds():
 def test_a_copy_shares_the_code_and_an_edit_retires_only_what_imports_it(tmp_path):
     copy = shutil.copytree(PACKAGE, tmp_path / PACKAGE.name, ignore=lambda *_: ["__pycache__"])
     (copy / "cpu" / "schur.py").write_text((PACKAGE / "cpu" / "schur.py").read_text() + "# edit\n")
-    modules = ["mltorch_kernels.cpu.passes", "mltorch_kernels.cpu.tiles"]
+    modules = ["mltorch_kernels.cpu.schur", "mltorch_kernels.cpu.passes"]
     code = f"from mltorch_kernels.cpu import sources; print(*map(sources.digest, {modules}))"
     there = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).split()
     assert [a == sources.digest(b) for a, b in zip(there, modules, strict=True)] == [False, True]

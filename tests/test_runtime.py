@@ -68,9 +68,9 @@ print(fit(300, 50)._kernels, fit(5000, 200)._kernels, fit(300, 50)._kernels)
 @pytest.mark.thorough
 def test_the_kernel_builds_for_a_processor_without_wide_vectors(tmp_path, rng):
     code = """
-from mltorch_kernels.cpu import simd
+from mltorch_kernels.cpu import products
 found = fit(300, 50)
-print(simd.LANES, found._kernels, float(found.chi2))
+print(products.REGISTER, found._kernels, float(found.chi2))
 """
     lanes, kernels, chi2 = run_python(
         code, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_CPU_NAME="generic", MLTORCH_KERNELS="numba"
@@ -161,7 +161,7 @@ def test_the_kernel_follows_torchs_thread_count(rng, monkeypatch, team, count):
         return run_parts(lambda part: workers.add(threading.get_ident()) or work(part), n_parts)
 
     monkeypatch.setattr(threads, "run_parts", spy)
-    X, sd = noisy(rng, 2000, 200)
+    X, sd = noisy(rng, 3000, 200)
     mltorch.mlpca(X, 2, sd=sd)
     assert max(parts) == count
     assert (len(workers) > 1) == (count > 1)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from mltorch_kernels.dispatch import kernel
 from mltorch_kernels.host import Array
+from mltorch_kernels.small import weighted_qr
 
 
 class Gauge(NamedTuple):
@@ -73,6 +74,31 @@ def unit_columns(parameters: Tensor, weights: Tensor, starts: Array, scalable: A
             length = length * torch.as_tensor(own, device=length.device)
         factors.append(parameters[:, start:stop] / length.masked_fill_(length == 0, 1))
     return factors[0] if len(factors) == 1 else torch.cat(factors, 1)
+
+
+@kernel
+def orthonormalise(
+    parameters: Tensor, weights: Tensor, moments: Tensor | None, rank: int, n_pinned: int
+) -> Tensor:
+    """With the first `rank` columns orthonormal, and orthogonal to ones if those are pinned.
+
+    A further column is a shift. With the regressors' `moments`, the scores are also centred, and
+    turned towards their principal axes.
+    """
+    vectors, shift = parameters[..., :rank], parameters[..., rank:]
+    loadings, triangle = weighted_qr(
+        torch.nn.functional.pad(vectors, (n_pinned, 0), value=1.0), weights
+    )
+    loadings, triangle = loadings[..., n_pinned:], triangle[:, n_pinned:, n_pinned:]
+    if moments is not None:
+        if shift.numel():
+            mean = (moments[:, :rank, -1:] / moments[:, -1:, -1:]).nan_to_num(0, 0, 0)
+            moments = moments[:, :rank, :rank] - moments[:, :rank, -1:] * mean.mT
+            shift = shift + vectors @ mean
+        # One step of the QR algorithm, which is quick just when the variances differ widely.
+        moments = triangle @ moments @ triangle.mT
+        loadings = loadings @ weighted_qr(moments, weights.new_ones(1, rank))[0]
+    return torch.cat((loadings, shift), 2) if shift.numel() else loadings
 
 
 def _traces(gram: Tensor) -> Tensor:

@@ -101,6 +101,17 @@ def take(items: Any, members: Array) -> Any:
     return items[torch.as_tensor(members, device=items.device)]
 
 
+def copied(items: Item) -> Item:
+    """A named tuple of arrays and tensors on the host, for a compiled kernel to overwrite."""
+
+    def copy(item: Any) -> Any:
+        if isinstance(item, Tensor):
+            return from_array(as_array(item).copy())
+        return None if item is None else item.copy()
+
+    return type(items)(*map(copy, items))  # type: ignore[call-overload]
+
+
 def read_ahead(
     steps: Iterator[tuple[Item, Sequence[Numbers]]], device: torch.device
 ) -> Iterator[tuple[Item, list[Array]]]:

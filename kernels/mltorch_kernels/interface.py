@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from mltorch_kernels.cells import Cells
+from mltorch_kernels.host import Array
 
 Exact = bool | Tensor  # whether to keep the Hessian's terms in the residual; for each member or all
 
@@ -96,6 +97,21 @@ class Rows(NamedTuple):
     def only(self, rows: slice) -> Rows:
         inverse = None if self.inverse is None else self.inverse[..., rows, :, :]
         return Rows(self.coefficients[..., rows, :], inverse)
+
+
+class KhatriRao(NamedTuple):
+    """A matrix or a CP model, as compiled ALS takes it. The fields are those of `Model`."""
+
+    starts: Array
+    n_coefficients: int
+    n_pinned: int
+    weights: Tensor
+    kinds: Array  # (factors, 2) bool: whether each is non-negative, and keeps its rows' sums
+    scalable: Array | None  # None if it rotates
+    box: tuple[Tensor, Tensor] | None
+    movable: Tensor | None
+    rows: Bounded | None  # its start is not used
+    n_observed: int
 
 
 class Backend(Protocol):

@@ -14,8 +14,14 @@ from mltorch_kernels.dispatch import kernel
 from mltorch_kernels.host import Array, Numbers, numbers, per_member, read, read_ahead, select
 
 Operator = Callable[[Tensor], Tensor]
-# From the first squared residuals and the reductions so far, to the squared residuals that suffice.
-Tolerance = Callable[[Array, Array], Array]
+
+
+class Tolerance(NamedTuple):
+    """The squared residuals that suffice: `loose` once the reduction is above `small`."""
+
+    loose: Array
+    tight: Array
+    small: Array
 
 
 class Solved(NamedTuple):
@@ -60,7 +66,9 @@ def conjugate_gradients(
     is_indefinite, is_going = np.zeros(len(size), bool), np.ones(len(size), bool)
 
     def is_large() -> Array:
-        return size > (tolerance(first, reduction) if callable(tolerance) else tolerance * first)
+        if isinstance(tolerance, Tolerance):
+            return size > np.where(reduction > tolerance.small, tolerance.loose, tolerance.tight)
+        return size > tolerance * first
 
     iterates = _iterates(product, precondition, solution, rhs, direction, unread)
     steps = read_ahead(islice(iterates, most_steps), rhs.device)

@@ -13,7 +13,7 @@ from torch import Tensor
 from mltorch._constraints.constraint import Constraint
 from mltorch._objective.model import Factors, Freedom, Model
 from mltorch_kernels.cells import Cells
-from mltorch_kernels.coordinates import Gauge, mean_shape
+from mltorch_kernels.coordinates import Gauge, mean_shape, orthonormalise
 from mltorch_kernels.interface import Backend, Basis, Exact, Rows
 from mltorch_kernels.small import weighted_qr
 
@@ -73,7 +73,7 @@ class Bilinear(Model):
     ) -> None:
         shape = weights.shape[-1], layout.per_column
         super().__init__([shape], layout.per_row, rows, constraints, weights.view(-1, shape[0]))
-        self.layout = layout
+        self.layout, self.n_pinned = layout, int(layout.row_offset)
 
     def basis(self, parameters: Tensor) -> Basis:
         return self.layout.basis(parameters)
@@ -108,41 +108,25 @@ class Bilinear(Model):
         return [self.freedom(0, self.rows, True)]
 
     @property
-    def _rotates(self) -> bool:
+    def rotates(self) -> bool:
         return self.layout.row_offset or self.layout.column_offset or self.freedoms[0].rotates
 
     def normalise(self, parameters: Tensor, gram: Tensor | None = None) -> Tensor:
         """With a `gram`, the scores are also centred, and turned towards their principal axes."""
-        if not self._rotates:
+        if not self.rotates:
             return super().normalise(parameters)
-        rank, (vectors, shift, pinned) = self.layout.rank, self.basis(parameters)
-        loadings, triangle = weighted_qr(vectors, self.weights)
-        if pinned:
-            loadings, triangle = loadings[..., 1:], triangle[:, 1:, 1:]
-        if gram is not None:
-            moments = mean_shape(gram)
-            if shift is not None:
-                mean = (moments[:, :rank, -1:] / moments[:, -1:, -1:]).nan_to_num(0, 0, 0)
-                moments = moments[:, :rank, :rank] - moments[:, :rank, -1:] * mean.mT
-                shift = shift + (parameters[..., :rank] @ mean)[..., 0]
-            # One step of the QR algorithm, which is quick just when the variances differ widely.
-            moments = triangle @ moments @ triangle.mT
-            loadings = loadings @ weighted_qr(moments, self._unit_weights)[0]
-        return loadings if shift is None else torch.cat((loadings, shift[..., None]), 2)
-
-    @cached_property
-    def _unit_weights(self) -> Tensor:
-        return self.weights.new_ones(1, self.layout.rank)
+        moments = None if gram is None else mean_shape(gram)
+        return orthonormalise(parameters, self.weights, moments, self.layout.rank, self.n_pinned)
 
     def gauge(self, parameters: Tensor) -> Gauge:
-        if not self._rotates:
+        if not self.rotates:
             return super().gauge(parameters)
         span = weighted_qr(self.basis(parameters).vectors, self.weights)[0]
         mask = np.ones((self.n_coefficients, self.width), bool)
         return Gauge(span, span * self.weights[..., None], mask)
 
     def carry(self, parameters: Tensor, in_rows: Tensor, in_parameters: Tensor) -> list[Tensor]:
-        if not self._rotates:
+        if not self.rotates:
             return super().carry(parameters, in_rows, in_parameters)
         rank, (vectors, _, pinned) = self.layout.rank, self.basis(parameters)
         triangle = weighted_qr(vectors, self.weights)[1]

@@ -8,6 +8,10 @@ from torch import Tensor
 
 from mltorch._constraints.constraint import Constraint
 from mltorch._models.multilinear import MODES, Multilinear
+from mltorch._objective.model import Factors
+from mltorch_kernels.cells import Cells
+from mltorch_kernels.dispatch import compiled_forms
+from mltorch_kernels.interface import Backend, Basis, Exact, Rows
 
 
 class CP(Multilinear):
@@ -24,3 +28,18 @@ class CP(Multilinear):
         extents = dict(zip(MODES, sizes, strict=False))
         labels = [mode + "a" for mode in extents]
         super().__init__(labels, extents | {"a": rank}, rows, constraints, weights)
+
+    def hessian(
+        self,
+        backend: Backend,
+        cells: Cells,
+        factors: Factors,
+        basis: Basis,
+        rows: Rows,
+        exact: Exact,
+    ) -> Tensor:
+        if compiled_forms() is None:
+            return super().hessian(backend, cells, factors, basis, rows, exact)
+        from mltorch_kernels.cpu.backend import cp_hessian
+
+        return cp_hessian(cells, basis, rows, exact, self.stack(factors), self.starts)

@@ -45,6 +45,7 @@ class Model:
 
     is_khatri_rao = False  # whether the basis is the Khatri-Rao product of the factors
     is_matrix = False  # whether the one factor is the basis itself
+    n_pinned = 0  # see `Basis`
 
     def __init__(
         self,
@@ -117,16 +118,21 @@ class Model:
         """By default, each factor hands the scales of its columns to the rows."""
         return [self.freedom(k, self.rows, False) for k in range(len(self.shapes))]
 
+    @property
+    def rotates(self) -> bool:
+        """Whether it is a matrix whose columns `normalise` may mix."""
+        return False
+
     def normalise(self, parameters: Tensor, gram: Tensor | None = None) -> Tensor:
         """The same model with columns of unit weighted length, orthogonal if they may rotate.
 
         That is continuous in the parameters, unless the columns' `gram` near them is given, which
         a model may use to condition its equations.
         """
-        return unit_columns(parameters, self.weights, self.starts, self._scalable)
+        return unit_columns(parameters, self.weights, self.starts, self.scalable)
 
     @cached_property
-    def _scalable(self) -> Array:
+    def scalable(self) -> Array:
         return np.array([each.scales for each in self.freedoms])
 
     def carry(self, parameters: Tensor, in_rows: Tensor, in_parameters: Tensor) -> list[Tensor]:

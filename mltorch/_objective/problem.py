@@ -15,13 +15,15 @@ from torch import Tensor
 from mltorch._objective.base import Objective
 from mltorch._objective.correlated import is_written_out
 from mltorch._objective.equations import CoupledEquations, Equations
+from mltorch._objective.independent import Independent
 from mltorch._objective.model import Factors, Model
 from mltorch._utils.settings import settings
 from mltorch_kernels.cells import Stacked
 from mltorch_kernels.dispatch import compiled_forms
 from mltorch_kernels.host import Array, Numbers, numbers, read, take
-from mltorch_kernels.interface import Basis, Given, Rows
+from mltorch_kernels.interface import Basis, Given, KhatriRao, Rows
 from mltorch_kernels.iterative import dot
+from mltorch_kernels.patience import rounding_error
 
 
 class Point(NamedTuple):
@@ -100,9 +102,7 @@ class Problem:
             given = start if on_rows.is_fixed else on_rows.on_rows(start)
         sweep = self.objective.sweep(self.model.basis(parameters), given)
         chi2, eps = numbers(sweep.row_chi2).sum(1), torch.finfo(parameters.dtype).eps
-        # Each residual is off by a few roundings of its x. They act on chi² like random errors.
-        squares = (2 * eps) ** 2 * numbers(sweep.energy)
-        resolution = squares + abs(squares * chi2 / self.n_observed) ** 0.5 + 4 * eps * chi2
+        resolution = rounding_error(chi2, numbers(sweep.energy), eps, self.n_observed)
         if sweep.rounding is not None:
             resolution = resolution + numbers(sweep.rounding)
         return Point(parameters, sweep.coefficients, chi2, resolution, sweep.gram, sweep.rhs)
@@ -167,6 +167,35 @@ class Problem:
         is_served = self.model.is_khatri_rao and not any(each.unimodal for each in on_factors)
         kinds = np.array([(each.nonnegative, each.keeps_sum) for each in on_factors])
         return kinds if is_served and self.objective.correlation is None else None
+
+    def loops(self, n_members: int) -> Any:
+        """The module of compiled loops, if they serve this objective and are the quicker."""
+        objective, q = self.objective, self.model.n_coefficients
+        if compiled_forms() is None or not isinstance(objective, Independent):
+            return None
+        from mltorch_kernels.cpu import backend, loops
+
+        is_served = objective.backend is backend and loops.is_quicker(objective.cells, q, n_members)
+        return loops if is_served else None
+
+    @cached_property
+    def khatri_rao(self) -> KhatriRao | None:
+        """The model, if the compiled loop of ALS takes it."""
+        model, kinds = self.model, self._kinds
+        if kinds is None or kinds[:, 1].any() or model.rows.is_fixed:
+            return None
+        return KhatriRao(
+            model.starts,
+            model.n_coefficients,
+            model.n_pinned,
+            model.weights,
+            kinds,
+            None if model.rotates else model.scalable,
+            None if all(each.is_free for each in model.constraints) else model.box,
+            model.movable,
+            None if model.rows.is_free else model.rows.on_rows(model.weights),
+            self.n_observed,
+        )
 
     def solved_rows(self, basis: Basis, coefficients: Tensor, always: bool = False) -> Rows:
         """The kernels factor free rows again in each pass, which is quicker than reading them."""

@@ -9,18 +9,30 @@ from torch import Tensor, as_tensor
 
 from mltorch._objective.problem import Point, Problem, Update
 from mltorch._solvers.revival import revive
-from mltorch._solvers.stopping import Status, is_crawling, negligible
+from mltorch._solvers.stopping import Status
 from mltorch._utils.settings import Patience, settings
 from mltorch_kernels.acceleration import extrapolate
 from mltorch_kernels.host import (
     Array,
     Numbers,
+    copied,
     numbers,
     per_member,
     read,
     select,
     steps_per_look,
     take,
+)
+from mltorch_kernels.patience import (
+    CONVERGED,
+    HAND_OVER,
+    N_POINTS,
+    REVIVALS,
+    RUNNING,
+    VERDICT,
+    Rules,
+    log_size,
+    review,
 )
 
 
@@ -48,17 +60,14 @@ class ALS:
         return _Running(self, problem, point, tol)
 
 
-class _Member:
-    def __init__(self, chi2: float, predicted: float, revivals: int) -> None:
-        self.chi2, self.least_predicted = [chi2], [predicted]
-        self.is_plain, self.revivals = True, revivals  # whether its next step is not extrapolated
+_STATUSES = {RUNNING: Status.RUNNING, HAND_OVER: Status.HAND_OVER, CONVERGED: Status.CONVERGED}
 
 
 class _Running:
     def __init__(self, stage: ALS, problem: Problem, point: Point, tol: float) -> None:
         self.problem, self._stage, self._tol = problem, stage, tol
-        model, point = problem.model, problem.with_gram(point)
-        self._blocks, is_due = None, np.ones(len(point.chi2), bool)
+        model, point, n_members = problem.model, problem.with_gram(point), len(point.chi2)
+        self._blocks, is_due = None, np.ones(n_members, bool)
         if stage.preconditioned:
             self._blocks, plain = point.gram, read([problem.als_step(point).predicted])[0]
             is_due = plain < settings().settled * point.chi2
@@ -66,22 +75,34 @@ class _Running:
                 basis = model.basis(point.parameters)
                 rows = problem.solved_rows(basis, point.coefficients)
                 self._blocks = problem.reduced_gram(point, basis, rows)
-        self._revives = model.is_bounded or model.rows.nonnegative
-        self._begin(point)
-        predicted = read([self._update.predicted])[0].tolist()
-        revivals = 2 * sum(width for _, width in model.shapes) + 2 * model.n_coefficients
-        self._members = [
-            _Member(*each, revivals) for each in zip(point.chi2.tolist(), predicted, strict=True)
-        ]
-        self.status = list(map(self._judge, self._members, predicted, point.resolution.tolist()))
-        for k in (~is_due).nonzero()[0]:
-            self.status[k] = Status.HAND_OVER
-        if stage.accelerated:
-            shape = len(predicted), 2, settings().anderson_depth + 1, model.n_parameters
-            self._memory, self._count = point.parameters.new_zeros(shape), 0
-
-    def _begin(self, point: Point) -> None:
         self.point, self._update = self._stepped(point)
+        self._revives, self._rules = model.is_bounded or model.rows.nonnegative, self._own_rules()
+        self._logs = np.zeros((n_members, log_size(self._rules)))
+        n_components = sum(width for _, width in model.shapes) + model.n_coefficients
+        self._logs[:, REVIVALS] = 2 * n_components * self._revives
+        self._logs[~is_due, VERDICT] = HAND_OVER
+        first = read([point.chi2, point.resolution, self._update.predicted])
+        for log, *own in zip(self._logs, *(each.tolist() for each in first), strict=True):
+            review(log, self._rules, own[0], own[1], own[2], True)
+        self._loops: Any = problem.khatri_rao and problem.loops(n_members)
+        self._memory, self._count = None, 0
+        if stage.accelerated:
+            shape = n_members, 2, settings().anderson_depth + 1, model.n_parameters
+            self._memory = point.parameters.new_zeros(shape)
+
+    def _own_rules(self) -> Rules:
+        stage, problem, limits = self._stage, self.problem, settings()
+        # While it is quick, a sweep or two more spare a second-order step.
+        margins = 1.0, limits.quick_fall, limits.newton_margin / 10
+        if stage.preconditioned:
+            margins = problem.gradient_margin, 0.0, problem.gradient_margin
+        proves = stage.preconditioned and problem.hessian_cost >= limits.cheap_hessian
+        numbers = map(float, (*stage.patience[1:], self._tol, stage.enough, *margins))
+        return Rules._make((stage.patience.window, *numbers, stage.accelerated, proves))
+
+    @property
+    def status(self) -> list[Status]:
+        return [_STATUSES[each] for each in self._logs[:, VERDICT].tolist()]
 
     def _stepped(self, point: Point) -> tuple[Point, Update]:
         problem, gram = self.problem, point.gram
@@ -94,10 +115,10 @@ class _Running:
         return point.without_large_gram(), update._replace(parameters=image)
 
     def _iterate(self) -> list[Numbers]:
-        """One pass over the data. After a step that fails, the next is the plain one by itself."""
+        """One pass over the data."""
         problem, point, update = self.problem, self.point, self._update
         target, is_mixed = update.parameters, None
-        if self._stage.accelerated:
+        if self._memory is not None:
             metric = update.diagonal
             target, is_mixed = extrapolate(
                 self._memory, self._count, target, point.parameters, metric, self._blocks is None
@@ -117,63 +138,48 @@ class _Running:
         return [self.point.chi2, self.point.resolution, self._update.predicted, is_kept, is_idle]
 
     def _forget(self, mask: Numbers) -> None:
-        if isinstance(mask, Tensor) or mask.any():
+        if self._memory is not None and (isinstance(mask, Tensor) or mask.any()):
             self._memory[:, :, :-1].masked_fill_(per_member(mask, self._memory), 0)
 
     def step(self, most: int) -> list[list[float]]:
+        kept, is_idle = self._step_compiled(most) if self._loops else self._step(most)
+        if is_idle.any():
+            self._revive(is_idle, kept)
+        return kept
+
+    def _step_compiled(self, most: int) -> tuple[list[list[float]], Array]:
+        point, update = copied(self.point), copied(self._update)
+        state = {**point._asdict(), **update._asdict(), "parameters": point.parameters}
+        state |= {"image": update.parameters, "memory": self._memory, "logs": self._logs}
+        self.point, self._update, state["blocks"] = point, update, self._blocks
+        given = self.problem.objective.cells, self.problem.khatri_rao, self._rules
+        return self._loops.alternate(*given, most, state)  # type: ignore[no-any-return]
+
+    def _step(self, most: int) -> tuple[list[list[float]], Array]:
         device, point = self.point.parameters.device, self.point
         if (count := min(most, steps_per_look(device))) and steps_per_look(device) > 1:
             chi2, resolution = (numbers(as_tensor(a, device=device)) for a in point[2:4])
             self.point = point._replace(chi2=chi2, resolution=resolution)
         records = read([each for _ in range(count) for each in self._iterate()])
         self.point = self.point._replace(chi2=records[-5], resolution=records[-4])
-        kept: list[list[float]] = []
-        for k, (member, own) in enumerate(
-            zip(self._members, np.array(records).T.tolist(), strict=True)
-        ):
-            kept.append([])
+        kept: list[list[float]] = [[] for _ in self._logs]
+        for log, values, own in zip(self._logs, kept, np.array(records).T.tolist(), strict=True):
             for first in range(0, len(own), 5):
                 chi2, resolution, predicted, is_kept, _ = own[first : first + 5]
-                if is_kept:
-                    kept[k].append(chi2)
-                    member.chi2.append(chi2)
-                    member.least_predicted.append(min(predicted, member.least_predicted[-1]))
-                if self.status[k] is Status.RUNNING and is_kept:
-                    self.status[k] = self._judge(member, predicted, resolution)
-                elif self.status[k] is Status.RUNNING and member.is_plain:
-                    self.status[k] = Status.HAND_OVER
-                member.is_plain = not (is_kept and self._stage.accelerated)
-        if records[-1].any():
-            self._revive(records[-1].astype(bool), kept)
-        return kept
-
-    def _judge(self, member: _Member, predicted: float, resolution: float) -> Status:
-        stage, chi2 = self._stage, member.chi2[-1]
-        if not chi2 > resolution or is_crawling(
-            member.least_predicted, member.chi2, stage.patience
-        ):
-            return Status.HAND_OVER
-        margin, past = 1.0, member.least_predicted
-        if stage.preconditioned:
-            margin = self.problem.gradient_margin
-        elif len(past) > 1 and predicted < settings().quick_fall * past[-2]:
-            margin = settings().newton_margin / 10  # a sweep or two more spare a second-order step
-        if predicted > max(stage.enough * chi2, margin * negligible(chi2, resolution, self._tol)):
-            return Status.RUNNING
-        is_proved = stage.preconditioned and len(member.chi2) > stage.patience.window
-        is_proved &= self.problem.hessian_cost >= settings().cheap_hessian
-        return Status.CONVERGED if is_proved else Status.HAND_OVER
+                values += [chi2] * bool(is_kept)
+                review(log, self._rules, chi2, resolution, predicted, bool(is_kept))
+        return kept, records[-1].astype(bool)
 
     def _revive(self, is_idle: Array, kept: list[list[float]]) -> None:
-        is_idle &= np.array(
-            [bool(a.revivals and b) for a, b in zip(self._members, kept, strict=True)]
-        )
+        is_idle &= (self._logs[:, REVIVALS] > 0) & np.array([bool(each) for each in kept])
         point, is_better = revive(self.problem, self.point, is_idle, self._tol)
+        # A component that could not be revived seldom can a few iterations later.
+        self._logs[is_idle & ~is_better, REVIVALS] //= 4
         if not is_better.any():
             return
         point, update = self._stepped(point)
         self.point, self._update = point, select(is_better, update, self._update)
-        if self._stage.accelerated:
+        if self._memory is not None:
             self._forget(is_better)
             flat = update.parameters.flatten(1)
             latest = self._memory[:, :, -1]
@@ -181,15 +187,12 @@ class _Running:
             fresh[:, 0], fresh[:, 1] = flat, flat - point.parameters.flatten(1)
             latest.copy_(select(is_better, fresh, latest))
         for k in is_better.nonzero()[0]:
-            kept[k][-1], self.status[k] = float(point.chi2[k]), Status.RUNNING
-            self._members[k] = _Member(kept[k][-1], np.inf, self._members[k].revivals - 1)
+            log, kept[k][-1] = self._logs[k], float(point.chi2[k])
+            log[VERDICT], log[N_POINTS], log[REVIVALS] = RUNNING, 0, log[REVIVALS] - 1
+            review(log, self._rules, kept[k][-1], float(point.resolution[k]), np.inf, True)
 
     def keep(self, members: Array) -> None:
         self.problem, self.point = self.problem.take(members), self.point.take(members)
-        self._update, self._blocks = take(self._update, members), take(self._blocks, members)
-        self._members, self.status = (
-            [self._members[k] for k in members],
-            [self.status[k] for k in members],
+        self._update, self._blocks, self._memory, self._logs = (
+            take(each, members) for each in (self._update, self._blocks, self._memory, self._logs)
         )
-        if self._stage.accelerated:
-            self._memory = take(self._memory, members)

@@ -13,13 +13,17 @@ from mltorch._solvers.stopping import Status, is_outrun
 from mltorch._utils.settings import note_route
 from mltorch_kernels.host import Array
 
+STRIDE = 50  # iterations; enough to spread the cost of a call into compiled code
+
 
 class Solver(Protocol):
     """One stage at work on a batch."""
 
     problem: Any
     point: Any
-    status: list[Status]
+
+    @property
+    def status(self) -> list[Status]: ...
 
     def step(self, most: int) -> list[list[float]]:
         """Take up to `most` iterations, and return each member's chi² after those that it kept."""
@@ -56,10 +60,11 @@ def minimise(
     max_iter: int,
     rivals: Rivals | None = None,
     watch: Callable[[Any, list[float]], None] | None = None,
+    stride: int = STRIDE,
 ) -> Solution:
     """Take each member through the stages in turn, for as long as it is handed over.
 
-    `watch` gets the point and the first member's history after each iteration.
+    After at most `stride` iterations, `watch` gets the point and the first member's history.
     """
     for stage in stages:
         is_due = start.has(Status.HAND_OVER)
@@ -67,7 +72,7 @@ def minimise(
             break
         note_route(stage.name)
         due, others = is_due.nonzero()[0], (~is_due).nonzero()[0]
-        parts, places = _run(stage, start.take(due), due, tol, max_iter, rivals, watch)
+        parts, places = _run(stage, start.take(due), due, tol, max_iter, rivals, watch, stride)
         if len(others):
             parts, places = [*parts, start.take(others)], [*places, others]
         start = Solution.joined(start.problem, parts, np.concatenate(places).argsort())
@@ -82,6 +87,7 @@ def _run(
     max_iter: int,
     rivals: Rivals | None,
     watch: Callable[[Any, list[float]], None] | None,
+    stride: int,
 ) -> tuple[list[Solution], list[Array]]:
     """The members in the order in which they finish, and their places."""
     histories = [list(each) for each in start.history]
@@ -111,7 +117,7 @@ def _run(
                 [routes[k] for k in going],
             )
 
-        steps = solver.step(max_iter - max(map(len, histories)))
+        steps = solver.step(min(stride, max_iter - max(map(len, histories))))
         for history, values in zip(histories, steps, strict=True):
             for chi2 in values:  # a step may be kept although rounding makes it look higher
                 history.append(chi2 if math.isnan(history[-1]) else min(chi2, history[-1]))

@@ -44,6 +44,7 @@ class Linearisation:
             )
         ]
         self._gauge, self._roots, self._inverse = model.gauge(point.parameters), [], None
+        self.coordinates: Coordinates | None = None  # if they say it all
         if problem.objective.correlation is not None:  # the coupling fits into no small blocks
             pairs = zip(equations, self._free_entries(), strict=True)
             self._roots = [own.preconditioner(free) for own, free in pairs]
@@ -57,7 +58,8 @@ class Linearisation:
             self._inverse = face_inverse(self._blocks, model.stack(self._free_entries()), 0)
         else:
             self._inverse = inverse_factor(self._blocks)
-        self._coordinates = Coordinates(self._inverse, self._gauge)
+        if all(face is None or face.is_box for face in self._faces):
+            self.coordinates = Coordinates(self._inverse, self._gauge)
 
     def _free_entries(self) -> list[Tensor]:
         return [
@@ -74,8 +76,8 @@ class Linearisation:
 
     def _change(self, values: Tensor, adjoint: bool) -> Tensor:
         inverse, model = self._inverse, self.problem.model
-        if inverse is not None and all(face is None or face.is_box for face in self._faces):
-            return change_coordinates(self._coordinates, values, adjoint)
+        if self.coordinates:
+            return change_coordinates(self.coordinates, values, adjoint)
 
         def precondition(moves: Tensor) -> Tensor:
             if inverse is not None:

@@ -16,7 +16,7 @@ from mltorch._objective.correlated import is_written_out
 from mltorch._objective.problem import Problem
 from mltorch._solvers.als import ALS
 from mltorch._solvers.checkpoint import Journal, Progress
-from mltorch._solvers.driver import Rivals, Stage, minimise
+from mltorch._solvers.driver import STRIDE, Rivals, Stage, minimise
 from mltorch._solvers.levenberg_marquardt import LevenbergMarquardt
 from mltorch._solvers.options import Options
 from mltorch._solvers.solution import Solution
@@ -102,7 +102,8 @@ def search(
                 options.progress, f"start {len(ends) + count}/{options.n_starts}", chi2_unit
             ) as show:
                 watch = partial(_report, show, note, list(ends), best)
-                end = minimise(pending.pop(), stages, options.tol, options.max_iter, rivals, watch)
+                limits, stride = (options.tol, options.max_iter), 1 if journal else STRIDE
+                end = minimise(pending.pop(), stages, *limits, rivals, watch, stride)
             ends += list(end.start_chi2.reshape(count, -1))
             best = _better(best, end, options.tol) if best else end
     assert best is not None
@@ -120,14 +121,14 @@ def _better(best: Solution, others: Solution, tol: float) -> Solution:
 
 
 def _report(
-    show: Callable[[float], None],
+    show: Callable[[list[float]], None],
     note: Callable[[Progress], None] | None,
     ends: list[Array],
     best: Solution | None,
     point: Any,
     history: list[float],
 ) -> None:
-    show(history[-1])
+    show(history)
     if note:
         current = Solution(None, point, [Status.RUNNING], [list(history)], [()])
         note(Progress([float(each[0]) for each in ends], best, current))
@@ -136,18 +137,18 @@ def _report(
 @contextmanager
 def _progress(
     wanted: bool | None, label: str, chi2_unit: float
-) -> Iterator[Callable[[float], None]]:
+) -> Iterator[Callable[[list[float]], None]]:
     """A bar if wanted. By default, only on a terminal and once the fit has proved long."""
     if not (wanted or (wanted is None and sys.stderr is not None and sys.stderr.isatty())):
-        yield lambda chi2: None
+        yield lambda history: None
         return
     from tqdm import tqdm
 
     delay = 0 if wanted else settings().quiet_seconds
     with tqdm(desc=label, initial=1, delay=delay, leave=bool(wanted)) as bar:
 
-        def report(chi2: float) -> None:
-            bar.set_postfix_str(f"chi2={chi2 * chi2_unit:.10g}", refresh=False)
-            bar.update()
+        def report(history: list[float]) -> None:
+            bar.set_postfix_str(f"chi2={history[-1] * chi2_unit:.10g}", refresh=False)
+            bar.update(len(history) - bar.n)
 
         yield report

@@ -19,7 +19,14 @@ from mltorch._utils.settings import note_route, settings
 from mltorch_kernels.coordinates import multiply_rows
 from mltorch_kernels.host import Array, per_member, read, select
 from mltorch_kernels.interface import Exact
-from mltorch_kernels.iterative import Operator, Solved, add_scaled, conjugate_gradients, dot
+from mltorch_kernels.iterative import (
+    Operator,
+    Solved,
+    Tolerance,
+    add_scaled,
+    conjugate_gradients,
+    dot,
+)
 from mltorch_kernels.small import diagonal_blocks, inverse_factor
 
 _CLOSE_ENOUGH, _ONLY_GAUGE = 1e-10, 1e-24  # squared residuals, relative
@@ -181,26 +188,31 @@ class Quadratic:
 
     def _iterate(self, damping: Damping, metric: Tensor | None, negligible: Array) -> Solved:
         note_route("conjugate gradients")
-        chi2, exact, precondition = self._at.point.chi2, self._exact(damping.exact), None
+        at, exact, blocks = self._at, self._exact(damping.exact), None
+        first, most = self.gradient_size, int(min(self._cost, settings().most_products))
         if metric is not None:
             inverse = inverse_factor(
                 add_scaled(self._identity.expand_as(metric), damping.size, metric)
             )
-            precondition = partial(multiply_rows, inverse.mT @ inverse)
-
-        def tolerance(first: Array, reduction: Array) -> Array:
-            # Solve more closely as the optimum nears, or Newton's quick finish is lost.
-            enough = first * np.fmin(0.1, (first / chi2) ** 0.2)
-            proof = self._at.problem.gradient_margin * negligible
-            certain = np.where(damping.is_proof, proof, np.fmax(enough, negligible / 100))
-            return np.where(reduction > negligible, enough, certain)
-
+            blocks = inverse.mT @ inverse
+            first = read([dot(self._rhs, multiply_rows(blocks, self._rhs))])[0]
+        # Solve more closely as the optimum nears, or Newton's quick finish is lost.
+        enough = first * np.fmin(0.1, (first / at.point.chi2) ** 0.2)
+        proof = at.problem.gradient_margin * negligible
+        certain = np.where(damping.is_proof, proof, np.fmax(enough, negligible / 100))
+        tolerance, loops = Tolerance(enough, certain, negligible), at.problem.loops(len(first))
+        if loops and at.problem.model.is_matrix and at.coordinates:
+            operator = (at.basis, at.rows, exact), at.coordinates, self._rhs, (damping.size, metric)
+            solved: Solved = loops.newton_steps(
+                at.problem.objective.cells, *operator, blocks, tolerance, most
+            )
+            return solved
         return conjugate_gradients(
             lambda y: add_scaled(self._product(y, exact), damping.size, _times(metric, y)),
-            precondition,
+            None if blocks is None else partial(multiply_rows, blocks),
             self._rhs,
             tolerance,
-            int(min(self._cost, settings().most_products)),
+            most,
         )
 
     def _matrix(self, exact: Array) -> Tensor:

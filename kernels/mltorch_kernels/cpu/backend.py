@@ -1,116 +1,79 @@
-"""The Numba back end: lays tensors out for `passes.run`, and shares members or rows among threads.
+"""The Numba back end: lays tensors out for the passes, and shares members or rows among threads.
 
 It computes in float64 whatever the data's dtype.
 """
 
 from __future__ import annotations
 
-from typing import Any
-from weakref import WeakKeyDictionary
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mltorch_kernels.cells import Cells, Stacked
-from mltorch_kernels.cpu import compiled, passes, threads, workspace
-from mltorch_kernels.cpu.forms import NO_MASK, array, mask
-from mltorch_kernels.cpu.passes import LAY_OUT, VISIT, WRITE_OUT, Job
-from mltorch_kernels.cpu.tiles import Array, Source, Strided
+from mltorch_kernels.cells import Cells
+from mltorch_kernels.cpu import compiled, passes, threads
+from mltorch_kernels.cpu.forms import array, mask
+from mltorch_kernels.cpu.grids import Array
+from mltorch_kernels.cpu.khatri_rao import Factors
+from mltorch_kernels.cpu.passes import LAY_OUT, VISIT, WRITE_OUT, Job, Work
+from mltorch_kernels.cpu.schur import Schur
+from mltorch_kernels.cpu.workspace import source_of, work_for
 from mltorch_kernels.host import from_array
 from mltorch_kernels.interface import Basis, Bounded, Exact, Given, Rows, Sweep
 
-_CELLS_PER_THREAD = 2**16  # less than this is done before another thread has woken
-_NONE = [np.empty((0,) * n_axes) for n_axes in range(5)]
-_BLANK = Job(
-    *(0, 0, False, False, _NONE[3], _NONE[2], _NONE[3], np.empty(0, bool), _NONE[3], NO_MASK),
-    *(_NONE[4], _NONE[3], _NONE[3], _NONE[1], _NONE[4], _NONE[3]),
-)
-_sources: WeakKeyDictionary[Cells, Source] = WeakKeyDictionary()
 
-
-def _strided(tensor: Tensor, is_stack: bool, columns: int | Tensor) -> Strided:
-    step, table = (columns, 0) if isinstance(columns, int) else (0, columns.data_ptr())
-    steps = tensor.stride()[:2] if is_stack else (0, tensor.stride(0))
-    return Strided(tensor.data_ptr(), steps[0], steps[1], step, table, tensor.element_size())
-
-
-def _source(cells: Cells) -> Source:
-    if (source := _sources.get(cells)) is None:
-        pair, sources = (cells.values, cells.sd), np.empty(0, np.int64)
-        if isinstance(cells, Stacked):
-            pair, sources = cells.stack, array(cells.sources, 1, np.int64)
-        if "_strided" not in vars(cells):  # which those that are taken from them inherit
-            layouts = zip(pair, cells.column_offsets, strict=True)
-            vars(cells)["_strided"] = [_strided(a, len(sources) > 0, b) for a, b in layouts]
-        rows, columns = _NONE[2], cells.kept_columns
-        if cells.row_weights is not None:
-            rows = array(cells.row_weights, 2)
-        if cells.kept_rows is not None:
-            rows = cells.kept_rows.numpy()[None] * (rows if len(rows) else 1.0)
-        source = _sources[cells] = Source(
-            vars(cells)["_strided"][0],
-            vars(cells)["_strided"][1],
-            1 / cells.value_unit,
-            cells.sd_unit,
-            sources,
-            rows,
-            np.ones(cells.shape[1]) if columns is None else columns.numpy().astype(np.float64),
-        )
-    return source
-
-
-def _job(task: int, basis: Basis, rows: Rows | None = None, exact: Exact = False) -> Job:
-    vectors = array(basis.vectors, 3)
-    fields: dict[str, Any] = {} if basis.shift is None else {"shift": array(basis.shift, 2)}
+def job_of(task: int, basis: Basis, rows: Rows | None = None, exact: Exact = False) -> Job:
+    job = Job(task=task, vectors=array(basis.vectors, 3))
+    if basis.shift is not None:
+        job.set(shift=array(basis.shift, 2))
     if rows is not None:
-        fields["given"] = array(rows.coefficients, 3)
-        fields["exact"] = np.full(len(vectors), exact) if isinstance(exact, bool) else exact.numpy()
+        each = np.array([exact] * len(job.vectors)) if isinstance(exact, bool) else exact.numpy()
+        job.set(given=array(rows.coefficients, 3), exact=each)
         if rows.inverse is not None:
-            fields["inverse"] = array(rows.inverse, 4)
-    return _BLANK._replace(task=task, n_pinned=basis.n_pinned, vectors=vectors, **fields)
+            job.set(inverse=array(rows.inverse, 4))
+    return job
 
 
-def _run(cells: Cells, job: Job) -> None:
-    (b, n, q), source, run = job.vectors.shape, _source(cells), compiled.load().run
-    m, r = cells.shape[0], q - job.n_pinned + (len(job.shift) > 0)
-    shape = workspace.Shape(
-        m, n, q, r, job.task == passes.PRODUCT, job.task == passes.HESSIAN, job.n_pinned
-    )
-    # A Hessian costs about as much as a sweep for every eight of its columns.
-    work = b * m * n * (max(1, n * r // 8) if shape.forms_hessian else 1)
-    n_parts = max(1, min(torch.get_num_threads(), work // _CELLS_PER_THREAD, max(b, m)))
-    if b > 1 or n_parts == 1:
-        n_parts = min(n_parts, b)
+def _run(
+    cells: Cells, basis: Basis, job: Job, schur_for: Callable[[int], Schur] | None = None
+) -> None:
+    """With `schur_for`, which makes a thread's scratch for a band's height, it is the Hessian."""
+    (b, n, q), source, m = job.vectors.shape, source_of(cells), cells.shape[0]
+    run, shape = compiled.load().run, (q, basis.n_free, basis.n_pinned)
+    cost = threads.sweep_cost(m, n, q)
+    if schur_for:
+        run, cost = compiled.load().hessian, cost + m * job.vector.shape[1] ** 2
 
-        def of_members(part: int) -> None:
-            members = b * part // n_parts, b * (part + 1) // n_parts
-            # `cells` is named here so that its memory outlives the thread, even after an interrupt.
-            run(
-                LAY_OUT | VISIT | WRITE_OUT,
-                source,
-                job,
-                *workspace.of_thread(shape),
-                members,
-                (0, cells.shape[0]),
-            )
+    def scratch(work: Work) -> tuple[Work] | tuple[Work, Schur]:
+        return (work, schur_for(source.t)) if schur_for else (work,)
 
-        threads.run_parts(of_members, n_parts)
+    n_bands = -(-m // source.t)
+    if b > 1 or (n_parts := threads.worth(cost, n_bands)) == 1:
+        # `cells` is named here so that its memory outlives the thread, even after an interrupt.
+        def of_members(members: tuple[int, int]) -> None:
+            own = scratch(work_for(cells, *shape))
+            run(LAY_OUT | VISIT | WRITE_OUT, source, job, *own, members, (0, m))
+
+        threads.share(of_members, b, cost)
         return
 
-    columns, works = workspace.for_team(shape, n_parts)
+    first = work_for(cells, *shape)
+    others = [Work.of(n, source.t, *shape, first) for _ in range(n_parts - 1)]
+    parts = [scratch(each) for each in (first, *others)]
 
     def of_rows(part: int) -> None:
-        rows = cells.shape[0] * part // n_parts, m * (part + 1) // n_parts
-        run(VISIT, source, job, columns, works[part], (0, 1), rows)
+        start, stop = (source.t * (n_bands * each // n_parts) for each in (part, part + 1))
+        run(VISIT, source, job, *parts[part], (0, 1), (start, min(stop, cells.shape[0])))
 
-    run(LAY_OUT, source, job, columns, works[0], (0, 1), (0, 0))
+    run(LAY_OUT, source, job, *parts[0], (0, 1), (0, 0))
     threads.run_parts(of_rows, n_parts)
     # Summed in NumPy: a threaded torch operation leaves its workers spinning on our cores.
-    for other in works[1:]:
-        for total, term in zip(workspace.sums(works[0]), workspace.sums(other), strict=True):
-            total += term
-    run(WRITE_OUT, source, job, columns, works[0], (0, 1), (0, 0))
+    for other in parts[1:]:
+        for total, term in zip(parts[0], other, strict=True):
+            for name in {"sums", "totals", "square", "symmetric"} & vars(total).keys():
+                np.add(vars(total)[name], vars(term)[name], out=vars(total)[name])
+    run(WRITE_OUT, source, job, *parts[0], (0, 1), (0, 0))
 
 
 def _tensors(basis: Basis, *results: Array) -> list[Tensor]:
@@ -120,48 +83,74 @@ def _tensors(basis: Basis, *results: Array) -> list[Tensor]:
 
 
 def row_equations(cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
-    job, m = _job(passes.ROW_EQUATIONS, basis), cells.shape[0]
+    job, m = job_of(passes.ROW_EQUATIONS, basis), cells.shape[0]
     b, _, q = job.vectors.shape
-    job = job._replace(row_extra=np.empty((b, m, q * (q + 1) // 2)), row_vector=np.empty((b, m, q)))
-    _run(cells, job)
+    job.set(row_extra=np.empty((b, m, q * (q + 1) // 2)), row_vector=np.empty((b, m, q)))
+    _run(cells, basis, job)
     gram, rhs = _tensors(basis, job.row_extra, job.row_vector)
     return gram, rhs
 
 
 def sweep(cells: Cells, basis: Basis, given: Given = None) -> Sweep:
     if isinstance(given, Bounded):
-        job = _job(passes.BOUNDED_SWEEP, basis, Rows(given.start))._replace(
+        job = job_of(passes.BOUNDED_SWEEP, basis, Rows(given.start))
+        job.set(
             movable=mask(given.movable), nonnegative=given.nonnegative, keeps_sum=given.keeps_sum
         )
     elif given is None:
-        job = _job(passes.SWEEP, basis)
+        job = job_of(passes.SWEEP, basis)
     else:
-        job = _job(passes.GIVEN_SWEEP, basis, Rows(given))
+        job = job_of(passes.GIVEN_SWEEP, basis, Rows(given))
     (b, n, q), m, r = job.vectors.shape, cells.shape[0], basis.n_free
     solved = job.given if job.task == passes.GIVEN_SWEEP else np.empty((b, m, q))
     chi2, energy, gram, rhs = map(np.empty, ((b, m, 1), b, (b, n, r, r), (b, n, r)))
-    _run(
-        cells, job._replace(row_vector=solved, row_extra=chi2, energy=energy, gram=gram, vector=rhs)
-    )
+    job.set(row_vector=solved, row_extra=chi2, energy=energy, gram=gram, vector=rhs)
+    _run(cells, basis, job)
     return Sweep(*_tensors(basis, solved, chi2[..., 0], energy, gram, rhs))
 
 
 def reduced_gram(cells: Cells, basis: Basis, rows: Rows) -> Tensor:
-    job, r = _job(passes.REDUCED_GRAM, basis, rows), basis.n_free
-    _run(cells, job := job._replace(gram=np.empty((*job.vectors.shape[:2], r, r))))
+    job, r = job_of(passes.REDUCED_GRAM, basis, rows), basis.n_free
+    job.set(gram=np.empty((*job.vectors.shape[:2], r, r)))
+    _run(cells, basis, job)
     return _tensors(basis, job.gram)[0]
 
 
 def hessian_product(
     cells: Cells, basis: Basis, rows: Rows, direction: Tensor, exact: Exact
 ) -> Tensor:
-    job, moves = _job(passes.PRODUCT, basis, rows, exact), array(direction, 3)
-    _run(cells, job := job._replace(direction=moves, vector=np.empty_like(moves)))
+    job, moves = job_of(passes.PRODUCT, basis, rows, exact), array(direction, 3)
+    job.set(direction=moves, vector=np.empty_like(moves))
+    _run(cells, basis, job)
     return _tensors(basis, job.vector)[0]
 
 
 def hessian(cells: Cells, basis: Basis, rows: Rows, exact: Exact) -> Tensor:
-    job = _job(passes.HESSIAN, basis, rows, exact)
-    size = job.vectors.shape[1] * basis.n_free
-    _run(cells, job := job._replace(vector=np.empty((len(job.vectors), size, size))))
+    (n, q), r = basis.vectors.shape[-2:], basis.n_free
+    return _hessian(cells, basis, rows, exact, n * r, lambda t: Schur.of_matrix(n, t, q, r))
+
+
+def cp_hessian(
+    cells: Cells, basis: Basis, rows: Rows, exact: Exact, parameters: Tensor, starts: Array
+) -> Tensor:
+    """`Model.hessian` of a CP model, whose factor f is the `parameters` from ``starts[f]`` on."""
+    given = array(parameters, 3)
+
+    def schur_for(t: int) -> Schur:
+        return Schur.of_cp(Factors.of(starts, given.shape[2]), given, t)
+
+    return _hessian(cells, basis, rows, exact, given[0].size, schur_for)
+
+
+def _hessian(
+    cells: Cells,
+    basis: Basis,
+    rows: Rows,
+    exact: Exact,
+    size: int,
+    schur_for: Callable[[int], Schur],
+) -> Tensor:
+    job = job_of(passes.REDUCED_GRAM, basis, rows, exact)  # whose inputs it has
+    job.set(vector=np.empty((len(job.vectors), size, size)))
+    _run(cells, basis, job, schur_for)
     return _tensors(basis, job.vector)[0]

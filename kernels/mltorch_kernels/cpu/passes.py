@@ -1,301 +1,364 @@
-"""One pass over a range of rows, a band of t rows at a time, each band in k tiles of c columns.
+"""The passes of `interface.Backend` over a range of rows, but for the Hessian.
 
-All operations of `interface.Backend` share one loop, and so one compilation.
+Each band is visited twice, in tiles of columns: to build its rows' equations and, once they are
+solved, from cache, to add to the columns' sums.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
-from mltorch_kernels.cpu import active_set, schur, tiles
-from mltorch_kernels.cpu.active_set import Scratch
-from mltorch_kernels.cpu.schur import Schur
-from mltorch_kernels.cpu.signatures import (
-    b1,
-    b3,
-    f1,
-    f2,
-    f3,
-    f4,
-    flag,
-    i1,
-    integer,
-    named,
-    real,
-    span,
+from mltorch_kernels.cpu import bands, systems
+from mltorch_kernels.cpu.bands import Source
+from mltorch_kernels.cpu.grids import B1, B3, F1, F2, F3, F4, at, helper, matrix
+from mltorch_kernels.cpu.lanes import LANES, lanes, total, where
+from mltorch_kernels.cpu.products import (
+    copy,
+    fill,
+    pack_products,
+    product,
+    transpose,
+    transposed_product,
+    triangle,
+    wide,
 )
-from mltorch_kernels.cpu.simd import prefer_wide_vectors
-from mltorch_kernels.cpu.tiles import Array, Source, Window, helper
+from mltorch_kernels.cpu.records import Record, zeros
+from mltorch_kernels.cpu.signatures import integer, span
+from mltorch_kernels.cpu.systems import Systems
 from mltorch_kernels.small import REFINEMENTS
 
-ROW_EQUATIONS, SWEEP, BOUNDED_SWEEP, GIVEN_SWEEP, REDUCED_GRAM, HESSIAN, PRODUCT = range(7)
+STORE, ROW_EQUATIONS, SWEEP, BOUNDED_SWEEP, GIVEN_SWEEP, REDUCED_GRAM, PRODUCT = range(7)
 # Threads that share one member's rows all do the second phase, and one of them the others.
 LAY_OUT, VISIT, WRITE_OUT = 1, 2, 4
+_TILE_CELLS = 2**11  # the two or three tiles in use then fit into the first-level cache
 
 
-class Job(NamedTuple):
+class Job(Record):
     """Unpadded inputs and outputs, with the members first. Those not needed are empty."""
 
     task: int
-    n_pinned: int
     nonnegative: bool
     keeps_sum: bool
-    vectors: Array  # (b, n, q)
-    shift: Array  # (b, n)
-    direction: Array  # (b, n, r)
-    exact: Array  # (b,) bool
-    given: Array  # (b, m, q): the coefficients, or a start for them
-    movable: Array  # (b or 1, m or 1, q) bool
-    inverse: Array  # (b, m, q, q)
-    row_vector: Array  # (b, m, q): the coefficients, or b_i
-    row_extra: Array  # (b, m, 1) chi², or (b, m, q(q+1)/2) G_i
-    energy: Array  # (b,)
-    gram: Array  # (b, n, r, r)
-    vector: Array  # (b, n, r); or (b, n r, n r), the Hessian
+    vectors: F3  # (b, n, q)
+    shift: F2  # (b, n)
+    direction: F3  # (b, n, r)
+    exact: B1  # (b,)
+    given: F3  # (b, m, q): the coefficients, or a start for them
+    movable: B3  # (b, m, q)
+    inverse: F4  # (b, m, q, q)
+    row_vector: F3  # (b, m, q): the coefficients, or b_i
+    row_extra: F3  # (b, m, 1) chi², or (b, m, q(q+1)/2) G_i
+    energy: F1  # (b,)
+    gram: F4  # (b, n, r, r)
+    vector: F3  # (b, n, r); or (b, size, size), the Hessian
 
 
-class Columns(NamedTuple):
-    """One member's padded inputs with one entry a column."""
+class Work(Record):
+    """One thread's scratch arrays, and its sums over rows."""
 
-    shift: Array  # (k, c)
-    vectors: Array  # (k, c, q)
-    vectors_t: Array  # (k, q, c)
-    products: Array  # (k, c, q(q+1)/2)
-    direction: Array  # (k, c, q): its part that moves `vectors`, negated
-    direction_t: Array  # (k, r, c)
+    q: int
+    r: int
+    n_pinned: int
+    c: int  # columns in a tile
+    split: int  # these two are `wide` of r
+    width: int
+    columns: F2  # (n, q(q+1)/2 + r + q): the vectors' products, the direction, and the vectors
+    systems: Systems
+    w: F2  # (n, t)
+    x: F2
+    tiles: F3  # (2, c, t)
+    z: F2  # (r + q, t): the regressors, and then minus the rows' response to a direction
+    z_rows: F3  # (2, t, width): the regressors as wide rows, and the response
+    inverse: F3  # (q, q, t)
+    row_chi2: F1  # (t,)
+    sums: F2  # (n, width): the columns' equations as wide rows
+    totals: F1  # chi² and the energy
 
-
-class Work(NamedTuple):
-    """One thread's padded scratch arrays, and its sums over rows."""
-
-    w: Array  # (k, t, c)
-    x: Array  # (k, t, c)
-    cells: Array  # (3, t, c)
-    by_q: Array  # (3 + q, t, q)
-    by_r: Array  # (2, t, r)
-    gram: Array  # (t, q(q+1)/2)
-    z_products: Array  # (t, r(r+1)/2)
-    column_gram: Array  # (k, c, r(r+1)/2)
-    column_vector: Array  # (k, c, r)
-    energy: Array  # (1,)
-    scratch: Scratch
-    schur: Schur
+    @staticmethod
+    def of(n: int, t: int, q: int, r: int, n_pinned: int, beside: Work | None = None) -> Work:
+        """Threads that share a member's rows also share its `columns`."""
+        c, (split, width) = -(-n // -(-n * t // _TILE_CELLS)), wide(r)
+        work = Work(q=q, r=r, n_pinned=n_pinned, c=c, split=split, width=width)
+        work.set(columns=beside.columns if beside else zeros(n, triangle(q) + r + q))
+        work.set(systems=Systems.of(q, t), w=zeros(n, t), x=zeros(n, t), tiles=zeros(2, c, t))
+        work.set(z=zeros(r + q, t), z_rows=zeros(2, t, width), inverse=zeros(q, q, t))
+        work.set(row_chi2=zeros(t), sums=zeros(n, width), totals=zeros(2))
+        return work
 
 
 def run(
     phases: int,
     source: Source,
     job: Job,
-    columns: Columns,
     work: Work,
     members: tuple[int, int],
     rows: tuple[int, int],
 ) -> None:
-    """Do the job for a range of members, over a range of rows."""
-    q = job.vectors.shape[2]
-    r = q - job.n_pinned + (len(job.shift) > 0)
+    """Do the job for a range of members, over a range of rows that starts with a band."""
     for member in range(members[0], members[1]):
         if phases & LAY_OUT:
-            _lay_out(job, member, columns, q, r)
-        if phases & VISIT:
-            tiles.clear(work.column_gram.ctypes.data, work.column_gram.size)
-            tiles.clear(work.column_vector.ctypes.data, work.column_vector.size)
-            tiles.clear(work.scratch.inverse.ctypes.data, work.scratch.inverse.size)
-            tiles.clear(work.schur.symmetric.ctypes.data, work.schur.symmetric.size)
-            tiles.clear(work.schur.mixed.ctypes.data, work.schur.mixed.size)
-            work.energy[0] = 0.0
-            t = work.w.shape[1]
-            for first in range(rows[0], rows[1], t):
-                _visit(source, job, member, columns, work, first, min(t, rows[1] - first), q, r)
+            lay_out(job, member, work, source.n)
+        if phases & VISIT and job.task == STORE:
+            for band in range((source.m + source.t - 1) // source.t):
+                w = source.stored[member, band]
+                bands.read(source, member, band * source.t, w, at(w, source.n), work.row_chi2)
+        elif phases & VISIT and job.task >= REDUCED_GRAM:
+            differentiate(source, job, member, work, rows)
+        elif phases & VISIT:
+            sweep(source, job, member, work, rows)
         if phases & WRITE_OUT:
-            _write_out(job, member, work, r)
+            if job.energy.exists:
+                job.energy[member] = work.totals[1]
+            write_out(work, source.n, job.gram, job.vector, member)
 
 
 @helper
-def _lay_out(job: Job, member: int, columns: Columns, q: int, r: int) -> None:
-    vectors, c, n_pinned = job.vectors[member], columns.shift.shape[1], job.n_pinned
-    for k in range(len(columns.shift)):
-        for place in range(min(c, len(vectors) - k * c)):
-            j, packed = k * c + place, 0
-            columns.shift[k, place] = job.shift[member, j] if len(job.shift) else 0.0
+def lay_out(job: Job, member: int, work: Work, n: int) -> None:
+    q, r, vectors = work.q, work.r, job.vectors[member]
+    if job.task != GIVEN_SWEEP and not job.inverse.exists:
+        for j in range(n):
+            pack_products(work.columns[j], vectors[j], q)
+    for j in range(n if job.task == PRODUCT else 0):
+        out = at(work.columns[j], triangle(q))
+        for a in range(r):
+            out[a] = job.direction[member, j, a]
+        for a in range(q):
+            out[r + a] = vectors[j, a]
+
+
+@helper
+def write_out(work: Work, n: int, gram: F4, vector: F3, member: int) -> None:
+    for j in range(n):
+        sums, k = work.sums[j], 0
+        for a in range(work.r if vector.exists else 0):
+            vector[member, j, a] = sums[work.split + a]
+        for a in range(work.r if gram.exists else 0):
+            for b in range(a + 1):
+                gram[member, j, a, b] = gram[member, j, b, a] = sums[k + b]
+            k += a + 1
+
+
+@helper
+def sweep(source: Source, job: Job, member: int, work: Work, rows: tuple[int, int]) -> None:
+    """Any of the sweeps, or only the rows' equations."""
+    own, q, n, task = work.systems, work.q, source.n, job.task
+    fill(work.sums[0], 0.0, n * work.width)
+    fill(work.totals, 0.0, 2)
+    for first in range(rows[0], rows[1], source.t):
+        count = min(source.t, rows[1] - first)
+        n_groups = (count + LANES - 1) // LANES
+        w, x = bands.fetch(source, member, first, work.w, work.x, work.row_chi2)
+        if task != GIVEN_SWEEP:
+            _row_equations(job, member, work, w, x, n, n_groups, False)
+        if task == ROW_EQUATIONS:
+            transpose(at(job.row_vector[member], first), own.rhs, q, count)
+            transpose(at(job.row_extra[member], first), own.gram, triangle(q), count)
+            continue
+
+        if task == SWEEP:
+            needs_refinement = False
+            for v in range(n_groups):
+                needs_refinement |= systems.factorise(own, v, False)
+                systems.solve(own, v, own.rhs)
+            copy(own.values[0], own.rhs[0], q * source.t)
+            for _ in range(REFINEMENTS * needs_refinement):
+                _row_equations(job, member, work, w, x, n, n_groups, True)
+                for v in range(n_groups):
+                    systems.solve(own, v, own.rhs)
+                    for a in range(q):
+                        own.values.lanes[a, v] += own.rhs.lanes[a, v]
+        else:
+            take_given(job, member, work, first, count)
+        if task == BOUNDED_SWEEP:
             for a in range(q):
-                columns.vectors[k, place, a] = columns.vectors_t[k, a, place] = vectors[j, a]
-                for b in range(a + 1):
-                    columns.products[k, place, packed] = vectors[j, a] * vectors[j, b]
-                    packed += 1
-            for a in range(r if job.task == PRODUCT else 0):
-                columns.direction_t[k, a, place] = job.direction[member, j, a]
-                if n_pinned + a < q:
-                    columns.direction[k, place, n_pinned + a] = -job.direction[member, j, a]
+                fill(own.movable[a], 1.0, n_groups * LANES)
+                for i in range(count if job.movable.exists else 0):
+                    own.movable[a, i] = job.movable[member, first + i, a]
+            for v in range(n_groups):
+                systems.subtract_product(own, v, own.rhs, own.rhs, own.values)
+            systems.minimise(own, count, job.nonnegative, job.keeps_sum)
+        if task != GIVEN_SWEEP:
+            transpose(at(job.row_vector[member], first), own.values, q, count)
+
+        regressors(work, count, True)
+        fill(work.row_chi2, 0.0, source.t)
+        for j in range(0, n, work.c):
+            height, tile, sums = min(work.c, n - j), work.tiles[0], at(work.sums, j)
+            work.totals[1] += weigh_residual(job, member, work, w, x, j, height, n_groups, tile)
+            add_equations(work, sums, at(w, j), tile, height, count)
+        for i in range(count):
+            work.totals[0] += work.row_chi2[i]
+            if job.row_extra.exists:
+                job.row_extra[member, first + i, 0] = work.row_chi2[i]
 
 
 @helper
-def _write_out(job: Job, member: int, work: Work, r: int) -> None:
-    if job.task == HESSIAN:
-        schur.write_out(work.schur, r, job.exact[member], job.vector[member])
-        return
-    n, c = job.vectors.shape[1], work.w.shape[2]
-    if len(job.energy):
-        job.energy[member] = work.energy[0]
-    for k in range(len(work.w)):
-        for place in range(min(c, n - k * c)):
-            j, packed = k * c + place, 0
-            for a in range(r if len(job.vector) else 0):
-                job.vector[member, j, a] = work.column_vector[k, place, a]
-            for a in range(r if len(job.gram) else 0):
-                for b in range(a + 1):
-                    value = work.column_gram[k, place, packed]
-                    job.gram[member, j, a, b] = job.gram[member, j, b, a] = value
-                    packed += 1
+def add_equations(work: Work, sums: F2, w: F2, weighted: F2, height: int, count: int) -> None:
+    z, split = work.z_rows[0], work.split
+    product(sums, w, z, (height, split, count), True)
+    product(at(sums, (0, split)), weighted, at(z, (0, split)), (height, work.r, count), True)
 
 
 @helper
-def _visit(
-    source: Source,
-    job: Job,
-    member: int,
-    columns: Columns,
-    work: Work,
-    first: int,
-    count: int,
-    q: int,
-    r: int,
+def _row_equations(
+    job: Job, member: int, work: Work, w: F2, x: F2, n: int, n_groups: int, of_residual: bool
 ) -> None:
-    """One band of rows."""
-    prefer_wide_vectors()
-    task, n_pinned, n = job.task, job.n_pinned, job.vectors.shape[1]
-    rank, (n_tiles, t, c) = q - n_pinned, work.w.shape
-    fitted, change = work.cells[0], work.cells[1]
-    rhs, coefficients, response = work.by_q[0], work.by_q[1], work.by_q[2]
-    z, z_response = work.by_r[0], work.by_r[1]
-    inverse, spare = work.scratch.inverse, work.scratch.factor
-    # Numba compiles a function anew for each literal argument, so these are computed.
-    yes, no, zero = t > 0, t < 0, t - t
-    factors = task != GIVEN_SWEEP and len(job.inverse) == 0
-    exact = task >= HESSIAN and job.exact[member]
-    if task > SWEEP:
-        tiles.copy(job.given[member, first:], coefficients, count, zero, q)
-        tiles.regressors(coefficients, n_pinned, rank, r, z)
-
-    # First visit: read the data and build the rows' equations.
-    for k in range(n_tiles):
-        kept = zero if task == ROW_EQUATIONS else k
-        w, x, vectors = work.w[kept], work.x[kept], columns.vectors[k]
-        window = Window(member, first, k * c, count, min(c, n - k * c))
-        tiles.load(source, window, columns.shift[k], w, x, fitted, work.cells[1:])
-        if factors:
-            tiles.product(work.gram, w, columns.products[k], c, no, k > 0)
-        if task == PRODUCT:
-            tiles.product(fitted, z, columns.direction_t[k], r, no, no)
-            tiles.weigh(w, fitted)
-            tiles.product(work.column_vector[k], fitted, z, count, yes, yes)
-        if task <= BOUNDED_SWEEP or task == PRODUCT:
-            tiles.product(rhs, fitted, vectors, c, no, k > 0)
-        if exact:
-            tiles.product(fitted, coefficients, columns.vectors_t[k], q, no, no)
-            tiles.weigh_residual(w, x, columns.shift[k], fitted, response)
-            if task == PRODUCT:
-                tiles.product(rhs, x, columns.direction[k], c, no, yes)
-    if task == ROW_EQUATIONS:
-        tiles.copy(rhs, job.row_vector[member, first:], count, zero, q)
-        tiles.copy(work.gram, job.row_extra[member, first:], count, zero, job.row_extra.shape[2])
-        return
-
-    # Solve them.
-    needs_refinement = no
-    if task == BOUNDED_SWEEP:
-        _solve_bounded(job, member, work, first, count, q)
-    elif factors:
-        needs_refinement = tiles.invert_factors(work.gram, spare, inverse)
-    elif len(job.inverse):
-        tiles.take_factors(job.inverse[member, first:], count, inverse)
-    if task == SWEEP:
-        tiles.solve(inverse, rhs, coefficients, spare)
-        for _ in range(REFINEMENTS * needs_refinement):
-            for k in range(n_tiles):
-                tiles.product(fitted, coefficients, columns.vectors_t[k], q, no, no)
-                tiles.copy(work.x[k], change, t, zero, c)
-                tiles.weigh_residual(work.w[k], change, columns.shift[k], fitted, response)
-                tiles.product(rhs, change, columns.vectors[k], c, no, k > 0)
-            tiles.solve(inverse, rhs, response, spare)
-            for i in range(t):
-                for a in range(q):
-                    coefficients[i, a] += response[i, a]
-    if task <= BOUNDED_SWEEP:
-        tiles.copy(coefficients, job.row_vector[member, first:], count, zero, q)
-        tiles.regressors(coefficients, n_pinned, rank, r, z)
-
-    # Second visit, from cache: add to the columns' sums.
-    if task != PRODUCT:
-        tiles.pack_products(z, r, work.z_products)
-    if task <= GIVEN_SWEEP:
-        for i in range(t):
-            response[i, 0] = 0.0
-        for k in range(n_tiles):
-            tiles.product(fitted, coefficients, columns.vectors_t[k], q, no, no)
-            shift = columns.shift[k]
-            work.energy[0] += tiles.weigh_residual(work.w[k], work.x[k], shift, fitted, response)
-            tiles.product(work.column_gram[k], work.w[k], work.z_products, count, yes, yes)
-            tiles.product(work.column_vector[k], work.x[k], z, count, yes, yes)
-        tiles.copy(response, job.row_extra[member, first:], count, zero, job.row_extra.shape[2])
-    elif task == PRODUCT:
-        tiles.solve(inverse, rhs, response, spare)
-        tiles.copy(response, z_response, t, n_pinned, rank)
-        for i in range(t):
-            for a in range(q):
-                response[i, a] = -response[i, a]
-        for k in range(n_tiles):
-            tiles.product(fitted, response, columns.vectors_t[k], q, no, no)
-            tiles.weigh(work.w[k], fitted)
-            tiles.product(work.column_vector[k], fitted, z, count, yes, yes)
-            if exact:
-                tiles.product(work.column_vector[k], work.x[k], z_response, count, yes, yes)
-    else:
-        for a in range(q):
-            for b in range(q):
-                for i in range(t):
-                    work.by_q[3 + a, i, b] = inverse[a, b, i]
-        for k in range(n_tiles):
-            for a in range(q):
-                whitened = work.schur.whitened[a] if task == HESSIAN else fitted
-                depth = a + 1 if factors else q
-                tiles.product(whitened, work.by_q[3 + a], columns.vectors_t[k], depth, no, no)
-                if task == REDUCED_GRAM:
-                    tiles.spend_leverage(work.w[k], fitted, change, a == 0, a == q - 1)
-            if task == REDUCED_GRAM:
-                tiles.product(work.column_gram[k], change, work.z_products, count, yes, yes)
-        if task == HESSIAN:
-            w, x = work.w[0], work.x
-            schur.add_band(work.schur, w, x, z, work.z_products, inverse, count, r, n_pinned, exact)
+    """With `of_residual`, only the right-hand sides, for what the present values leave."""
+    own, tile, t = work.systems, work.tiles[0], n_groups * LANES
+    for first in range(0, n, work.c):
+        height = min(work.c, n - first)
+        if of_residual:
+            weigh_residual(job, member, work, w, x, first, height, n_groups, tile)
+        else:
+            size = triangle(work.q), t, height
+            transposed_product(own.gram, at(work.columns, first), at(w, first), size, first > 0)
+            for j in range(height):
+                shift = job.shift[member, first + j] if job.shift.exists else 0.0
+                weights, values, out = w.lanes[first + j], x.lanes[first + j], tile.lanes[j]
+                for v in range(n_groups):
+                    out[v] = weights[v] * (values[v] - shift)
+        vectors = at(job.vectors[member], first)
+        transposed_product(own.rhs, vectors, tile, (work.q, t, height), first > 0)
 
 
 @helper
-def _solve_bounded(job: Job, member: int, work: Work, first: int, count: int, q: int) -> None:
-    rhs, values, movable = work.by_q[0], work.by_q[1], job.movable
-    for i in range(count):
-        packed = 0
+def take_given(job: Job, member: int, work: Work, first: int, count: int) -> None:
+    values = work.systems.values
+    for a in range(work.q):
+        values.lanes[a, (count - 1) // LANES] = 0.0
+    transpose(values, at(job.given[member], first), count, work.q)
+
+
+@helper
+def regressors(work: Work, count: int, with_products: bool) -> None:
+    """`Basis.regressors` of the rows' values."""
+    values, rank, split = work.systems.values, work.q - work.n_pinned, work.split
+    for a in range(work.r):
+        for v in range((count + LANES - 1) // LANES):
+            work.z.lanes[a, v] = values.lanes[work.n_pinned + a, v] if a < rank else lanes(1.0)
+    transpose(at(work.z_rows[0], (0, split)), work.z, work.r, count)
+    for i in range(count if with_products else 0):
+        pack_products(work.z_rows[0, i], at(work.z_rows[0, i], split), work.r)
+
+
+@helper
+def weigh_residual(
+    job: Job, member: int, work: Work, w: F2, x: F2, first: int, height: int, n_groups: int, out: F2
+) -> float:
+    """A tile's weighted residual. It adds to each row's chi², and returns Σ w x²."""
+    fitted, size = work.tiles[1], (height, n_groups * LANES, work.q)
+    product(fitted, at(job.vectors[member], first), work.systems.values, size, False)
+    energy, has_shift = lanes(0.0), job.shift.exists
+    for v in range(n_groups):
+        chi2 = work.row_chi2.lanes[v]
+        for j in range(height):
+            weight, value = w.lanes[first + j, v], x.lanes[first + j, v]
+            energy += weight * value * value
+            if has_shift:
+                value -= job.shift[member, first + j]
+            residual = value - fitted.lanes[j, v]
+            out.lanes[j, v] = weighted = weight * residual
+            chi2 += weighted * residual
+        work.row_chi2.lanes[v] = chi2
+    return total(energy)
+
+
+@helper
+def weigh(tile: F2, w: F2, height: int, n_groups: int) -> None:
+    for j in range(height):
+        for v in range(n_groups):
+            tile.lanes[j, v] *= w.lanes[j, v]
+
+
+@helper
+def take_rows(job: Job, member: int, work: Work, w: F2, n: int, first: int, count: int) -> None:
+    """The coefficients, and the inverse factors of their equations, which may be given too."""
+    q, n_groups = work.q, (count + LANES - 1) // LANES
+    take_given(job, member, work, first, count)
+    if job.inverse.exists:
+        flat = matrix(work.inverse[0, 0], work.z.step)
+        for k in range(q * q):
+            flat.lanes[k, n_groups - 1] = 0.0
+        given = job.inverse[member]
+        transpose(flat, matrix(given[first, 0], given.step), count, q * q)
+        return
+    for j in range(0, n, work.c):
+        size = triangle(q), n_groups * LANES, min(work.c, n - j)
+        transposed_product(work.systems.gram, at(work.columns, j), at(w, j), size, j > 0)
+    for v in range(n_groups):
+        systems.factorise(work.systems, v, False)
+        systems.invert(work.systems, v, work.inverse)
+
+
+@helper
+def differentiate(source: Source, job: Job, member: int, work: Work, rows: tuple[int, int]) -> None:
+    """The Hessian times a direction, or the diagonal blocks of the Gauss-Newton matrix."""
+    fill(work.sums[0], 0.0, source.n * work.width)
+    for first in range(rows[0], rows[1], source.t):
+        count = min(source.t, rows[1] - first)
+        w, x = bands.fetch(source, member, first, work.w, work.x, work.row_chi2)
+        take_rows(job, member, work, w, source.n, first, count)
+        regressors(work, count, job.task == REDUCED_GRAM)
+        if job.task == REDUCED_GRAM:
+            _add_reduced_gram(job, member, work, w, source.n, count)
+        else:
+            _add_product(job, member, work, w, x, source.n, count)
+
+
+@helper
+def _add_reduced_gram(job: Job, member: int, work: Work, w: F2, n: int, count: int) -> None:
+    whitened, left, n_groups = work.tiles[0], work.tiles[1], (count + LANES - 1) // LANES
+    for first in range(0, n, work.c):
+        height, vectors = min(work.c, n - first), at(job.vectors[member], first)
+        for a in range(work.q):
+            depth = work.q if job.inverse.exists else a + 1  # our own factors are triangular
+            product(whitened, vectors, work.inverse[a], (height, n_groups * LANES, depth), False)
+            for j in range(height):
+                for v in range(n_groups):
+                    weight, term = w.lanes[first + j, v], whitened.lanes[j, v]
+                    share = (left.lanes[j, v] if a else lanes(1.0)) - weight * term * term
+                    is_last = a == work.q - 1  # the share is then one less the leverage
+                    left.lanes[j, v] = where(share > 0.0, weight * share, 0.0) if is_last else share
+        product(at(work.sums, first), left, work.z_rows[0], (height, work.split, count), True)
+
+
+@helper
+def _add_product(job: Job, member: int, work: Work, w: F2, x: F2, n: int, count: int) -> None:
+    q, r, own, exact = work.q, work.r, work.systems, job.exact[member]
+    n_groups, rank, tile = (count + LANES - 1) // LANES, q - work.n_pinned, work.tiles[0]
+    t, moved = n_groups * LANES, at(work.columns, (0, triangle(q)))
+    for j in range(0, n, work.c):
+        height = min(work.c, n - j)
+        product(tile, at(moved, j), work.z, (height, t, r), False)
+        weigh(tile, at(w, j), height, n_groups)
+        transposed_product(own.rhs, at(moved, (j, r)), tile, (q, t, height), j > 0)
+        if exact:
+            weigh_residual(job, member, work, w, x, j, height, n_groups, at(work.x, j))
+            transposed_product(own.drop, at(moved, j), at(work.x, j), (rank, t, height), j > 0)
+
+    rhs, half, inverse = own.rhs.lanes, own.move.lanes, work.inverse.lanes
+    for v in range(n_groups):
+        for a in range(rank * exact):
+            rhs[work.n_pinned + a, v] -= own.drop.lanes[a, v]
         for a in range(q):
-            for b in range(a):
-                rhs[i, a] -= work.gram[i, packed] * values[i, b]
-                rhs[i, b] -= work.gram[i, packed] * values[i, a]
-                packed += 1
-            rhs[i, a] -= work.gram[i, packed] * values[i, a]
-            packed += 1
-            work.scratch.movable[i, a] = (
-                len(movable) == 0
-                or movable[member % len(movable), (first + i) % movable.shape[1], a]
-            )
-    active_set.minimise_band(
-        work.gram, rhs, values, count, job.nonnegative, job.keeps_sum, work.scratch
-    )
+            entry = lanes(0.0)
+            for b in range(q):
+                entry += inverse[a, b, v] * rhs[b, v]
+            half[a, v] = entry
+        for b in range(q):
+            entry = lanes(0.0)
+            for a in range(q):
+                entry += inverse[a, b, v] * half[a, v]
+            rhs[b, v], work.z.lanes[r + b, v] = entry, 0.0 - entry
+    z, response = at(work.z_rows[0], (0, work.split)), work.z_rows[1]
+    transpose(response, at(own.rhs, work.n_pinned), rank * exact, count)
+
+    for j in range(0, n, work.c):
+        height, sums = min(work.c, n - j), at(work.sums, (j, work.split))
+        product(tile, at(moved, j), work.z, (height, t, r + q), False)
+        weigh(tile, at(w, j), height, n_groups)
+        product(sums, tile, z, (height, r, count), True)
+        if exact:
+            product(sums, at(work.x, j), response, (height, r, count), True)
 
 
-_STRIDED = named(tiles.Strided, *[integer] * 6)
-SOURCE = named(Source, _STRIDED, _STRIDED, real, real, i1, f2, f1)
-JOB = named(Job, integer, integer, flag, flag, f3, f2, f3, b1, f3, b3, f4, f3, f3, f1, f4, f3)
-COLUMNS = named(Columns, f2, *[f3] * 5)
-_SCRATCH = named(Scratch, f2, f2, f2, f3, f3, f2, i1)
-_SCHUR = named(Schur, f3, f2, f2, f3, f3, f2)
-WORK = named(Work, *[f3] * 5, f2, f2, f3, f3, f1, _SCRATCH, _SCHUR)
-SIGNATURES = {run: (integer, SOURCE, JOB, COLUMNS, WORK, span, span)}
-OPTIONS = {"_nrt": False}  # a pass allocates nothing, so it need not count references
+SIGNATURES = {run: (integer, Source.kind, Job.kind, Work.kind, span, span)}
+OPTIONS = {"_nrt": False}

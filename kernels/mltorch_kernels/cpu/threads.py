@@ -19,7 +19,26 @@ from typing import Any, TypeVar
 import torch
 
 Result = TypeVar("Result")
+# About 0.3 ms. Less is done before another thread has woken, above all if its core is busy.
+_COST_PER_THREAD = 5_000_000
 _Region = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+def sweep_cost(m: int, n: int, q: int) -> int:
+    """In multiply-adds of a matrix product, with the rest of the work counted in; measured."""
+    return m * (n * (q * q + 4 * q + 20) + 50 * q * q) + 16 * n * q * q
+
+
+def worth(cost: int, most: int) -> int:
+    """How many threads, up to `most`, so many multiply-adds repay."""
+    return max(1, min(torch.get_num_threads(), cost // _COST_PER_THREAD, most))
+
+
+def share(work: Callable[[tuple[int, int]], None], count: int, cost: int) -> None:
+    """`work` on ranges of `count` items of this `cost`. A thread that is slowed takes fewer."""
+    n_threads = worth(count * cost, count)
+    n_parts = 1 if n_threads == 1 else min(count, count * cost // _COST_PER_THREAD, 8 * n_threads)
+    run_parts(lambda part: work((count * part // n_parts, count * (part + 1) // n_parts)), n_parts)
 
 
 def run_parts(work: Callable[[int], Result], n_parts: int) -> list[Result]:

@@ -1,127 +1,100 @@
-"""The padded arrays that `passes.run` works in. A thread keeps small ones for its next call."""
+"""What compiled code works on and in: the data's `Source`, and each thread's scratch arrays."""
 
 from __future__ import annotations
 
-import math
 import threading
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from torch import Tensor
 
-from mltorch_kernels.cpu.active_set import Scratch
-from mltorch_kernels.cpu.passes import Columns, Work
-from mltorch_kernels.cpu.schur import Schur
-from mltorch_kernels.cpu.tiles import PAD, Array
+from mltorch_kernels.cells import Cells, Stacked
+from mltorch_kernels.cpu import compiled, passes
+from mltorch_kernels.cpu.bands import Source, Strided, band_height
+from mltorch_kernels.cpu.passes import Job, Work
+from mltorch_kernels.cpu.records import zeros
+from mltorch_kernels.host import as_array
 
-# A band's weights and values, in tiles of this width, stay in the second-level cache.
-_TILE_WIDTH, _TILE_CELLS = 512, 2**13
-_LONG_ROW = 2**14
-_MOST_KEPT, _LARGEST_KEPT = 8, 2**18  # workspaces, and numbers in each
+Item = TypeVar("Item")
+LARGEST_STORED = 2**19  # cells; their weights and values then take 8 MB
+_MOST_KEPT, _LARGEST_KEPT = 32, 2**16  # scratch records that a thread keeps, and numbers in each
 
 _kept = threading.local()
+_sources: WeakKeyDictionary[Cells, Source] = WeakKeyDictionary()
 
 
-class Shape(NamedTuple):
-    m: int
-    n: int
-    q: int
-    r: int
-    has_direction: bool
-    forms_hessian: bool
-    n_pinned: int  # which decides the entries that are never written, and must be zero
-
-    @property
-    def tiles(self) -> tuple[int, int]:
-        """Their number and their width."""
-        count = 1 if self.forms_hessian else -(-self.n // _TILE_WIDTH)
-        return count, _padded(-(-self.n // count))
-
-
-def _padded(size: int) -> int:
-    return -(-size // PAD) * PAD
-
-
-def _packed(order: int) -> int:
-    return _padded(order * (order + 1) // 2)
-
-
-def _zeros(*shape: int) -> Array:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = math.prod(shape)
-    memory = np.zeros(size + 8)
-    skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + size].reshape(shape)
-
-
-def _columns(shape: Shape) -> Columns:
-    (k, c), q, r = shape.tiles, shape.q, shape.r
-    return Columns(
-        _zeros(k, c),
-        _zeros(k, c, _padded(q)),
-        _zeros(k, q, c),
-        _zeros(k, c, _packed(q)),
-        _zeros(k * shape.has_direction, c, _padded(q)),
-        _zeros(k * shape.has_direction, r, c),
-    )
-
-
-def _work(shape: Shape) -> Work:
-    (k, c), (m, n, q, r, has_direction, forms_hessian, _) = shape.tiles, shape
-    # A band must be tall enough to repay reading the columns' products and sums once.
-    t = _padded(max(min(_TILE_CELLS // c, 64), min(q * (q + 1) // 4, 48), 16))
-    if k * c > _LONG_ROW:  # and small beside the data
-        t = min(t, _padded(max(1, m // 16)))
-    t = _padded(-(-m // -(-m // (64 if forms_hessian else t))))  # equal bands waste the least
-    size, on = _padded(n * r) * forms_hessian, int(forms_hessian)
-    scratch = Scratch(
-        _zeros(t, q),
-        _zeros(t, _packed(q)),
-        _zeros(t, q),
-        _zeros(q + 1, q, t),
-        _zeros(q, q, t),
-        _zeros(q + 5, q),
-        np.zeros(q, np.int64),
-    )
-    schur = Schur(
-        _zeros(q * on, t, c),
-        _zeros(2 * t * on, c),
-        _zeros(2 * t * on, _packed(r)),
-        _zeros(2, t, size),
-        _zeros(n * on, c, _packed(r)),
-        _zeros(size, size),
-    )
-    return Work(
-        _zeros(k, t, c),
-        _zeros(k, t, c),
-        _zeros(3, t, c),
-        _zeros(3 + q, t, _padded(q)),
-        _zeros(2, t, _padded(r)),
-        _zeros(t, _packed(q)),
-        _zeros(t, _packed(r)),
-        _zeros(0 if has_direction or forms_hessian else k, c, _packed(r)),
-        _zeros(k, c, _padded(r)),
-        _zeros(1),
-        scratch,
-        schur,
-    )
-
-
-def sums(work: Work) -> tuple[Array, ...]:
-    return work.energy, work.column_gram, work.column_vector, *work.schur[-2:]
-
-
-def for_team(shape: Shape, n_threads: int) -> tuple[Columns, list[Work]]:
-    """For threads that share one member's rows."""
-    spaces = vars(_kept).setdefault("spaces", {})
-    if (found := spaces.pop((shape, n_threads), None)) is None:
-        found = _columns(shape), [_work(shape) for _ in range(n_threads)]
-    if sum(each.size for each in (found[1][0].w, *sums(found[1][0]))) <= _LARGEST_KEPT:
-        spaces[shape, n_threads] = found
-        if len(spaces) > _MOST_KEPT:
-            del spaces[next(iter(spaces))]
+def kept(key: Hashable, size: int, make: Callable[[], Item], cells: Cells | None = None) -> Item:
+    """This thread's scratch of about `size` numbers. If large, it lasts only as long as `cells`."""
+    if size > _LARGEST_KEPT and cells is None:
+        return make()
+    owner = _kept if cells is None or size <= _LARGEST_KEPT else _shared(cells).scratch
+    spaces: dict[Any, Any] = vars(owner)
+    found: Item = spaces.pop(key, None) or make()
+    spaces[key] = found
+    if len(spaces) > _MOST_KEPT:
+        del spaces[next(iter(spaces))]
     return found
 
 
-def of_thread(shape: Shape) -> tuple[Columns, Work]:
-    columns, (work,) = for_team(shape, 1)
-    return columns, work
+def work_for(cells: Cells, q: int, r: int, n_pinned: int) -> Work:
+    """This thread's."""
+    shape = (n := cells.shape[1]), (t := _shared(cells).t), q, r, n_pinned
+    return kept(shape, n * (t + q * q), lambda: Work.of(*shape), cells)
+
+
+class _Shared:
+    """What some cells have in common with all that are taken from them."""
+
+    def __init__(self, cells: Cells) -> None:
+        is_stack = isinstance(cells, Stacked)
+        pair = cells.stack if isinstance(cells, Stacked) else (cells.values, cells.sd)
+        values, sd = (
+            _strided(*each, is_stack) for each in zip(pair, cells.column_offsets, strict=True)
+        )
+        (m, n), self.n_sets = cells.shape, len(pair[0]) if is_stack else 1
+        self.t, self.scratch, self.n_passes = band_height(m, n), threading.local(), 0
+        self.fields: dict[str, Any] = {"m": m, "n": n, "t": self.t, "values": values, "sd": sd}
+        self.fields |= {"value_scale": 1 / cells.value_unit, "sd_unit": cells.sd_unit}
+        for name in "kept_rows", "kept_columns":
+            if (mask := getattr(cells, name)) is not None:
+                self.fields[name] = np.ascontiguousarray(mask.numpy())
+        self.is_small = 0 < self.n_sets * m * n <= LARGEST_STORED
+
+
+def _strided(tensor: Tensor, columns: int | Tensor, is_stack: bool) -> Strided:
+    size, steps = tensor.element_size(), tensor.stride()[:2] if is_stack else (0, tensor.stride(0))
+    strided = Strided(start=tensor.data_ptr(), item_size=size)
+    strided.set(source_step=size * steps[0], row_step=size * steps[1])
+    if isinstance(columns, int):
+        strided.set(column_step=size * columns)
+    else:
+        strided.set(column_offsets=columns.numpy())
+    return strided
+
+
+def _shared(cells: Cells) -> _Shared:
+    shared: _Shared | None = vars(cells).get("_compiled")
+    return shared or vars(cells).setdefault("_compiled", _Shared(cells))
+
+
+def source_of(cells: Cells, n_passes: int = 1) -> Source:
+    """For so many passes. Small data that are read more than once are stored as the passes like."""
+    shared = _shared(cells)
+    if (source := _sources.get(cells)) is None:
+        source = _sources[cells] = Source(**shared.fields)
+        if isinstance(cells, Stacked):
+            source.set(sources=np.ascontiguousarray(as_array(cells.sources)))
+        if cells.row_weights is not None:
+            source.set(row_weights=np.ascontiguousarray(as_array(cells.row_weights), float))
+    shared.n_passes += n_passes
+    if shared.is_small and shared.n_passes > 1 and "stored" not in vars(source):
+        if "stored" not in shared.fields:
+            m, n = cells.shape
+            source.set(stored=zeros(shared.n_sets, -(-m // shared.t), 2 * n, shared.t))
+            job, work = Job(task=passes.STORE), work_for(cells, 1, 1, 0)
+            compiled.load().run(passes.VISIT, source, job, work, (0, shared.n_sets), (0, m))
+            shared.fields["stored"] = source.stored
+        source.set(stored=shared.fields["stored"])
+    return source
