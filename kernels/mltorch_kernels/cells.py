@@ -13,6 +13,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from mltorch_kernels.dispatch import kernel
 from mltorch_kernels.host import Array, take
 from mltorch_kernels.team import ALONE, Team
 
@@ -37,6 +38,17 @@ def row_blocks(
 
 def is_observed(values: Tensor, sd: Tensor) -> Tensor:
     return (values == values).logical_and_(distinct(sd) != math.inf)
+
+
+@kernel
+def weigh(values: Tensor, sd: Tensor, value_unit: float, sd_unit: float, complete: bool) -> Pair:
+    """New tensors ``(w, x)`` as `Cells` defines them, with zeros in the missing cells."""
+    w, x = (sd / sd_unit).pow_(-2), values / value_unit
+    if not complete:
+        missing = ~is_observed(values, sd)
+        w.masked_fill_(missing, 0)
+        x.masked_fill_(missing, 0)
+    return w, x
 
 
 def distinct(broadcast: Tensor) -> Tensor:
@@ -143,11 +155,7 @@ class Cells:
             (each.flatten(-n_axes) if n_axes else each[..., None]).to(self.dtype)
             for each in self.fetch(rows)
         )
-        w, x = (sd / self.sd_unit).pow_(-2), values / self.value_unit
-        if not self.complete:
-            missing = ~is_observed(values, sd)
-            w.masked_fill_(missing, 0)
-            x.masked_fill_(missing, 0)
+        w, x = weigh(values, sd, self.value_unit, self.sd_unit, self.complete)
         if self.kept_rows is not None:
             w *= self.kept_rows[rows, None]
         if self.kept_columns is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from functools import cache
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ import torch
 from mltorch_kernels import reference
 from mltorch_kernels.fallback import warn_of_fallback
 from mltorch_kernels.gpu.guard import guarded
+from mltorch_kernels.host import is_host
 from mltorch_kernels.interface import Backend
 
 VARIABLE = "MLTORCH_KERNELS"
@@ -70,14 +72,28 @@ def choose(n_cells: int, device: torch.device, dtype: torch.dtype = torch.float6
     return _numba("it is the fastest on the CPU, and compiled")
 
 
+def loaded_forms(device: torch.device) -> Any:
+    """The compiled forms, for work that is too little to load them for. None unless they are."""
+    is_loaded = _numba_failure.cache_info().currsize > 0 and not _numba_failure()
+    is_wanted = is_loaded and is_host(device) and forced_name() in ("auto", "numba")
+    return _numba_parts()[1] if is_wanted else None
+
+
 def _reference(reason: str) -> Choice:
     return Choice("torch", reference, reason)
 
 
 def _numba(reason: str) -> Choice:
-    from mltorch_kernels.cpu import backend, forms
-
+    backend, forms = _numba_parts()
     return Choice("numba", backend, reason, forms)
+
+
+@cache
+def _numba_parts() -> tuple[Backend, Any]:
+    from mltorch_kernels.cpu import backend, forms, setup_forms
+
+    for_setup = {name: getattr(setup_forms, name) for name in setup_forms.__all__}
+    return backend, SimpleNamespace(**vars(forms), **for_setup)
 
 
 def _triton(reason: str) -> Choice:

@@ -22,7 +22,6 @@ from mltorch._models.mlpca.fit import mlpca
 from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._models.result import Result
 from mltorch._solvers.options import check_passed_on
-from mltorch._utils.warnings import holding_warnings, warn
 from mltorch.noise import Noise
 from mltorch.noise._joined import joined
 from mltorch.noise._rebuild import given_errors
@@ -153,12 +152,10 @@ def transfer(
         errors = joined(own, X.shape, added)
         usual = usual_errors(own, X), usual_errors(other, second)
         losses = loss_without_errors(own, X), loss_without_errors(other, second)
-    with holding_warnings() as held:
+    with with_remedy("The standards hardly show it, so lower the rank."):
         fit = mlpca(
             values, rank, noise=errors, offset="columns" if fit_intercept else None, **options
         )
-    for message, category in held:
-        warn(with_remedy(message, "The standards hardly show it, so lower the rank."), category)
     return Transfer(fit, X.shape[1], usual, losses)
 
 

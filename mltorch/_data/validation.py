@@ -11,7 +11,10 @@ from typing import TYPE_CHECKING, NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
-from mltorch_kernels.cells import Cells, Stacked, distinct, is_observed, row_blocks
+from mltorch_kernels.cells import Cells, Stacked, is_observed, row_blocks
+from mltorch_kernels.choice import loaded_forms
+from mltorch_kernels.dispatch import using
+from mltorch_kernels.survey import survey
 
 if TYPE_CHECKING:  # the error structures import this module
     from mltorch.noise._precision import Precision
@@ -43,6 +46,8 @@ class Observations(NamedTuple):
     @property
     def n_observed(self) -> int:
         """The observed cells of all processes; for a batch, the mean over its members."""
+        if self.cells.complete:
+            return self.cells.n_cells
         return int(self.column_counts.sum()) // self.cells.n_sources
 
     @property
@@ -63,6 +68,8 @@ class Observations(NamedTuple):
     def slice_counts(self) -> list[Tensor]:
         """For each mode, how many cells of each slice were observed."""
         further, lead = self.column_counts, int(self.is_batch)
+        if further.ndim == lead + 1:
+            return [self.row_counts, further]
         by_mode = (further.movedim(k, lead).unsqueeze(-1) for k in range(lead, further.ndim))
         return [self.row_counts, *(each.flatten(lead + 1).sum(-1) for each in by_mode)]
 
@@ -80,27 +87,15 @@ def validate(given: Cells) -> Observations:
     row_counts = torch.full((m,), n, device=device)
     column_counts = torch.full(cells.values.shape[1:], m, device=device)
     largest, least_sd, most_sd, complete = 0.0, math.inf, 0.0, True
-    for rows, block, block_sd in _raw_blocks(cells):
-        block = block.contiguous()
-        low, high, low_sd, high_sd = _extremes(block, block_sd)
-        if not (math.isfinite(low) and math.isfinite(high) and 0 < low_sd <= high_sd < math.inf):
-            complete = False
-            missing = ~is_observed(block, block_sd)
-            row_counts[rows] -= missing.reshape(-1, n).sum(1, dtype=torch.int32)
-            column_counts -= missing.sum(0, dtype=torch.int32)
-            if missing.all():
-                continue
-            low, high = map(float, block.masked_fill(missing, 0).aminmax())
-            if not 0 < low_sd == high_sd < math.inf:
-                block_sd = block_sd.masked_fill(missing, math.inf)
-                low_sd = float(block_sd.min())
-                high_sd = float(block_sd.masked_fill_(missing, 0).max())
-            if not low_sd > 0:
+    with using(loaded_forms(device)):
+        for rows, values, sd in _raw_blocks(cells):
+            found = survey(values, sd, row_counts[rows], column_counts)
+            if not found.least_sd > 0:
                 _refuse(given, lambda _, sd: ~(sd > 0), _BAD_SD)
-            if math.isinf(low) or math.isinf(high):
+            if math.isinf(found.largest):
                 _refuse(given, lambda values, _: values.isinf(), _BAD_VALUE)
-        largest = max(largest, -low, high)
-        least_sd, most_sd = min(least_sd, low_sd), max(most_sd, high_sd)
+            largest, complete = max(largest, found.largest), complete and found.complete
+            least_sd, most_sd = min(least_sd, found.least_sd), max(most_sd, found.most_sd)
     sizes, lows, highs, completes = cells.team.table([largest, least_sd, most_sd, complete])
     largest, least_sd, most_sd = max(sizes), min(lows), max(highs)
     if largest / least_sd > torch.finfo(dtype).max ** 0.45:
@@ -124,11 +119,6 @@ def _raw_blocks(cells: Cells) -> Iterator[tuple[slice, Tensor, Tensor]]:
     for rows, chunk in cells.parts():
         for own in row_blocks(*chunk.shape, chunk.device):
             yield slice(rows.start + own.start, rows.start + own.stop), *chunk.fetch(own)
-
-
-def _extremes(block: Tensor, sd: Tensor) -> list[float]:
-    """The minimum and maximum of the values and of the sd; NaN where there is a NaN."""
-    return [float(end) for each in (block, distinct(sd)) for end in each.aminmax()]
 
 
 def _unit(size: float, dtype: torch.dtype) -> float:

@@ -88,6 +88,23 @@ def coverage(
     return found
 
 
+def most_in_gaps(
+    factors: Sequence[Tensor], counts: Sequence[Tensor], sizes: Sequence[int]
+) -> Tensor:
+    """For each component of a PARAFAC model, a bound on the share of its sum of squares in gaps.
+
+    It reads no cell: at worst, each slice's gaps all lie at the component's peak in that slice.
+    `sizes` leave out the slices that were never observed, where the factors must be zero.
+    """
+    squares = [(each / lengths(each)).square_().nan_to_num_(0) for each in factors]
+    peaks, bounds = [each.amax(0) for each in squares], []
+    for mode, (own, seen) in enumerate(zip(squares, counts, strict=True)):
+        gaps = math.prod(sizes) // sizes[mode] - seen
+        worst = gaps[:, None] * math.prod(peaks[:mode] + peaks[mode + 1 :])
+        bounds.append((own * worst.clamp_(max=1)).sum(0))
+    return torch.stack(bounds).amin(0)
+
+
 def _sums(seen: Tensor, w: Tensor, mode: int, products: Tensor) -> Tensor:
     """For each slice: its packed Gram matrix, its total weight and its count."""
     mask = seen.movedim(mode, 0).flatten(1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple, TypeVar
@@ -104,7 +103,7 @@ def times(core: Tensor, mode: int, matrix: Tensor) -> Tensor:
 def lengths(matrix: Tensor) -> Tensor:
     """Of the columns, without overflow."""
     largest = matrix.abs().amax(0).clamp(min=torch.finfo(matrix.dtype).tiny)
-    return largest * (matrix / largest).square().sum(0).sqrt()
+    return largest * torch.linalg.vector_norm(matrix / largest, dim=0)
 
 
 def _lengths(factors: Sequence[Tensor], mode: int, team: Team) -> Tensor:
@@ -120,24 +119,38 @@ def canonical_parafac(
 
     The first mode whose sign is free takes the sign that is left over.
     """
-    factors, weights = list(factors), factors[0].new_ones(factors[0].shape[1])
-    flippable = [
-        constraint.scalable(factor) & (not constraint.nonnegative)
-        for constraint, factor in zip(constraints, factors, strict=True)
-    ]
-    owed = torch.ones_like(weights)
-    for mode in reversed(range(len(factors))):
-        factor, has_taker = factors[mode], sum(flippable[:mode], torch.zeros_like(weights)) > 0
-        signs = torch.where(flippable[mode], torch.where(has_taker, peak_signs(factor), owed), 1)
-        length = torch.where(constraints[mode].scalable(factor), _lengths(factors, mode, team), 1)
-        factors[mode] = factor * signs / torch.where(length > 0, length, 1)
-        weights, owed = weights * length, owed * signs
-    weights, factors[1:] = team.broadcast(weights), map(team.broadcast, factors[1:])
+    factors, signs = list(factors), _signs(factors, constraints)
+    sizes = [_lengths(factors, mode, team) for mode in range(len(factors))]
+    taken = []
+    for mode, (on, length) in enumerate(zip(constraints, sizes, strict=True)):
+        if on.keeps_sum or on.known is not None:
+            length = length.where(on.scalable(factors[mode]), 1)
+        divisor = length + (length == 0)
+        factors[mode] = factors[mode] / (divisor * signs[mode] if mode in signs else divisor)
+        taken.append(length)
+    weights, factors[1:] = (
+        team.broadcast(reduce(torch.mul, taken)),
+        map(team.broadcast, factors[1:]),
+    )
     if any(constraint.known is not None for constraint in constraints):
         return weights, factors
-    sizes = math.prod((_lengths(factors, k, team) for k in range(len(factors))), start=weights)
-    order = sizes.argsort(descending=True, stable=True)
-    return weights[order], [factor[:, order] for factor in factors]
+    order = reduce(torch.mul, sizes).argsort(descending=True, stable=True)
+    return weights.index_select(0, order), [each.index_select(1, order) for each in factors]
+
+
+def _signs(factors: Sequence[Tensor], constraints: Sequence[Constraint]) -> dict[int, Tensor]:
+    """For the modes that may change sign. Their product is one."""
+    modes = [mode for mode, on in enumerate(constraints) if not on.nonnegative]
+    flippable, signs = [constraints[mode].scalable(factors[mode]) for mode in modes], {}
+    owed: Any = 1.0
+    for k, mode in reversed(list(enumerate(modes))):
+        if k:
+            has_taker = reduce(torch.logical_or, flippable[:k])
+            signs[mode] = peak_signs(factors[mode]).where(has_taker, owed).where(flippable[k], 1)
+            owed = owed * signs[mode]
+        elif signs:
+            signs[mode] = owed.where(flippable[0], 1)
+    return signs
 
 
 def canonical_tucker(

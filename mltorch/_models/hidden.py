@@ -14,7 +14,9 @@ A component is hidden in any of three cases:
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import NamedTuple
 
@@ -24,11 +26,13 @@ from torch import Tensor
 from mltorch._constraints.constraint import Constraint
 from mltorch._data.tensors import working_dtype
 from mltorch._data.validation import Observations
-from mltorch._models.coverage import Slices, coverage, typical_weights
-from mltorch._models.factorisation import Factorisation
+from mltorch._models.coverage import Slices, coverage, most_in_gaps, typical_weights
+from mltorch._models.factorisation import Factorisation, lengths
 from mltorch._models.short import name_slices
 from mltorch._utils.warnings import UnderdeterminedWarning, warn
 from mltorch_kernels.cells import is_observed
+from mltorch_kernels.choice import loaded_forms
+from mltorch_kernels.dispatch import using
 from mltorch_kernels.small import inverse_factor, packed_products, unpack
 
 # Its mean square in the gaps over that elsewhere. Sound fits reached 2.0, on the dinosaur tracks of
@@ -45,7 +49,8 @@ _STANDARD_ERRORS, _MOST_FROM_NOISE = 5.0, 0.15
 # A few gaps are no cause for alarm unless a component is nothing else. In SDSS quasar spectra, 2 %
 # of the cells held up to 96 % of a minor component: dead pixels, and the ends of the spectra.
 _FEW_GAPS, _ALMOST_ALL = 0.03, 0.99
-_REMEDY = "If the rank is right, fill"
+_ROUNDINGS = 1e4  # of an offset, within which a component is nothing
+_remedy: ContextVar[str | None] = ContextVar("remedy", default=None)
 
 
 class _Verdict(NamedTuple):
@@ -56,18 +61,42 @@ class _Verdict(NamedTuple):
     is_noise: Tensor
 
 
-@torch.inference_mode()
 def warn_of_hidden(
     observations: Observations,
     model: Factorisation,
     known: Sequence[Tensor],
     chi2: Tensor,
     constraints: Sequence[Constraint] = (),
+    offsets: Sequence[Tensor] = (),
 ) -> None:
     """`model` is as reported. `known` marks the slices of each mode with enough observations."""
+    if not observations.cells.complete:
+        with torch.inference_mode(), using(loaded_forms(observations.cells.device)):
+            model = _without_rounding(model, offsets, observations)
+            _look_for_hidden(observations, model, known, chi2, constraints)
+
+
+def _without_rounding(
+    model: Factorisation, offsets: Sequence[Tensor], observations: Observations
+) -> Factorisation:
+    """Where a matrix's offsets fit the data exactly, its components are their rounding error."""
+    if not offsets:
+        return model
+    cells, (scores, loadings) = observations.cells, model.factors
+    level = max(float(each.nan_to_num(0).abs().max()) for each in offsets)
+    rounding = _ROUNDINGS * torch.finfo(cells.dtype).eps * level * observations.n_observed**0.5
+    sizes = lengths(cells.team.gather(lengths(scores.nan_to_num(0))[None]))
+    return Factorisation([scores * (sizes > rounding), loadings])
+
+
+def _look_for_hidden(
+    observations: Observations,
+    model: Factorisation,
+    known: Sequence[Tensor],
+    chi2: Tensor,
+    constraints: Sequence[Constraint],
+) -> None:
     cells, counts = observations.cells, observations.slice_counts()
-    if cells.complete:
-        return
     sizes = [int(each.count_nonzero()) for each in counts]
     sizes[0] = cells.team.count(sizes[0])
     rate = observations.n_observed / math.prod(sizes)
@@ -77,6 +106,10 @@ def warn_of_hidden(
         factor.to(cells.dtype).where(kept[:, None], 0)
         for factor, kept in zip(model.factors, known, strict=True)
     ]
+    if model.core is None and cells.team.size == 1:
+        bound = most_in_gaps(factors, counts, sizes)
+        if not _is_suspect(bound, rate).any():
+            return
     n_unknowns = sum(size * each.shape[1] for size, each in zip(sizes, factors, strict=True))
     level = math.sqrt(float(chi2) / max(observations.n_observed - n_unknowns, 1))
     unit = level * cells.sd_unit or cells.value_unit  # so that the weights are 1 / variance
@@ -120,6 +153,10 @@ def has_hidden(X: Tensor, sd: Tensor, model: Factorisation, chi2: Tensor) -> Ten
     return torch.cat(_flags(verdicts, model.core is not None), 1).any(1)
 
 
+def _is_suspect(share: Tensor, rate: Tensor | float) -> Tensor:
+    return (share > _MOST_FROM_NOISE) & ((share > _ALMOST_ALL) | (1 - rate > _FEW_GAPS))
+
+
 def _verdict(slices: Slices, rate: Tensor | float) -> _Verdict:
     """`rate` is the share of all cells that were observed."""
     factor, multiplicity, gram, full_gram, count, weight = slices
@@ -129,7 +166,7 @@ def _verdict(slices: Slices, rate: Tensor | float) -> _Verdict:
     size = total * full
     unseen = 1 - gram.diagonal(dim1=-2, dim2=-1) / full[..., None, :]
     share = (squares * unseen).sum(-2) / total
-    is_suspect = (share > _MOST_FROM_NOISE) & ((share > _ALMOST_ALL) | (1 - rate > _FEW_GAPS))
+    is_suspect = _is_suspect(share, rate)
     is_suspect &= size > 1e3 * eps * size.amax(-1, keepdim=True)  # or else it is rounding error
     if not is_suspect.any():
         return _Verdict(share, is_suspect, is_suspect)
@@ -160,19 +197,26 @@ def _flags(verdicts: Sequence[_Verdict], has_core: bool) -> list[Tensor]:
 def _warn(named: str, share: float, sd_range: tuple[float, float], level: float) -> None:
     least, most = sd_range
     estimate = f" (about {level * least:.2g}, by the residuals)" if least == most and level else ""
-    warn(
-        f"Much of {named} lies in cells that were not observed: up to {share:.0%} of the sum of "
-        "squares. Nothing holds the model there, so the component may mean nothing, however low "
-        f"chi² is. {_REMEDY} "
+    remedy = _remedy.get() or (
+        "If the rank is right, fill "
         "the gaps with a rough value, such as zero for emission below excitation or else the "
         "column's mean. Give those cells the standard deviation of all the data as their sd, and "
         f"the others the sd of their noise{estimate}. If most cells are missing, also pass "
-        "n_starts=10 or more.",
+        "n_starts=10 or more."
+    )
+    warn(
+        f"Much of {named} lies in cells that were not observed: up to {share:.0%} of the sum of "
+        "squares. Nothing holds the model there, so the component may mean nothing, however low "
+        f"chi² is. {remedy}",
         UnderdeterminedWarning,
     )
 
 
-def with_remedy(message: str, remedy: str) -> str:
-    """For a caller whose gaps are by design. Any other warning's message stays as it is."""
-    finding, is_hidden, _ = message.partition(_REMEDY)
-    return finding + remedy if is_hidden else message
+@contextmanager
+def with_remedy(remedy: str) -> Iterator[None]:
+    """Around the fit of a caller whose gaps are by design, so that filling them is no remedy."""
+    token = _remedy.set(remedy)
+    try:
+        yield
+    finally:
+        _remedy.reset(token)

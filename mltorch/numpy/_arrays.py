@@ -42,7 +42,7 @@ class ArrayResult:
 
         @functools.wraps(value)
         def method(*args: Any, **kwargs: Any) -> Any:
-            return _call(value, args, kwargs, self._device)
+            return _call(value, inspect.signature(value), args, kwargs, self._device)
 
         return method
 
@@ -59,13 +59,14 @@ class ArrayResult:
 
 def for_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` as `mltorch.numpy` offers it."""
+    signature = inspect.signature(function)
 
     @functools.wraps(function)
     def adapted(*args: Any, device: str | torch.device = "auto", **kwargs: Any) -> Any:
-        return _call(function, args, kwargs, device)
+        return _call(function, signature, args, kwargs, device)
 
     device = inspect.Parameter("device", inspect.Parameter.KEYWORD_ONLY, default="auto")
-    parameters = (inspect.signature(function).parameters | {"device": device}).values()
+    parameters = (signature.parameters | {"device": device}).values()
     ordered = sorted(parameters, key=lambda each: each.kind)
     vars(adapted)["__signature__"] = inspect.Signature(ordered)
     adapted.__module__ = "mltorch.numpy"  # where pickle will look for it
@@ -74,12 +75,12 @@ def for_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _call(
     function: Callable[..., Any],
+    signature: inspect.Signature,
     args: tuple[Any, ...],
     kwargs: dict[str, Any],
     where: str | torch.device,
 ) -> Any:
     """Results follow the device of X, so that is the one argument to move."""
-    signature = inspect.signature(function)
     args, kwargs = tuple(map(_unwrap, args)), {key: _unwrap(each) for key, each in kwargs.items()}
     if "device" in signature.parameters:
         where = kwargs.pop("device", None) or where

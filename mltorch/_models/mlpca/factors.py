@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mltorch._models.bilinear import Layout
 from mltorch._models.signs import peak_signs
+from mltorch_kernels.spectral import graded_qr, principal_axes
 from mltorch_kernels.team import ALONE, Team
 
 
@@ -31,16 +32,16 @@ def canonical(
     """The same fitted values, times `unit`, in the form an SVD of them would have.
 
     `rows` and `columns` hold each side's factor and then its offset. Only the `axis_rows` decide
-    the centre and the axes. For a batch those are None, meaning all.
+    the centre and the axes. None means all.
     """
     scores, loadings = rows[..., : layout.rank], columns[..., : layout.rank]
     row_offset = rows[..., -1:] if layout.row_offset else None
     column_offset = columns[..., -1:] if layout.column_offset else None
     if row_offset is None:
-        loadings, triangle = map(team.broadcast, _graded_qr(loadings))
+        loadings, triangle = map(team.broadcast, graded_qr(loadings))
     else:
         with_ones = torch.nn.functional.pad(loadings, (1, 0), value=1.0)
-        span, triangle = map(team.broadcast, _graded_qr(with_ones))
+        span, triangle = map(team.broadcast, graded_qr(with_ones))
         row_offset = row_offset + scores @ triangle[..., :1, 1:].mT / triangle[..., :1, :1]
         loadings, triangle = span[..., 1:], triangle[..., 1:, 1:]
     scores = scores @ triangle.mT
@@ -52,12 +53,11 @@ def canonical(
             row_offset, column_offset = row_offset - level, column_offset + level
         column_offset = team.broadcast(column_offset)
 
-    triangle = torch.linalg.qr(team.condensed(chosen(scores, axis_rows)), mode="r").R
-    values, axes = map(team.broadcast, torch.linalg.svd(triangle)[1:])
-    loadings = team.broadcast(loadings @ axes.mT)
+    values, axes = map(team.broadcast, principal_axes(team.condensed(chosen(scores, axis_rows))))
+    loadings = team.broadcast(loadings @ axes)
     signs = peak_signs(loadings)
     return Factors(
-        (scores @ axes.mT).mul_((signs * unit).unsqueeze(-2)),
+        (scores @ axes).mul_((signs * unit).unsqueeze(-2)),
         loadings * signs.unsqueeze(-2),
         values * unit,
         *(None if each is None else each[..., 0] * unit for each in (row_offset, column_offset)),
@@ -67,11 +67,3 @@ def canonical(
 def chosen(matrix: Tensor, rows: Tensor | None) -> Tensor:
     """``matrix[rows]`` for a mask, but no copy if that is all of it."""
     return matrix if rows is None or rows.all() else matrix[rows]
-
-
-def _graded_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """QR with the largest rows first, which keeps each row accurate relative to its own size."""
-    sizes = matrix.abs().amax(-1, keepdim=True)
-    order = sizes.argsort(dim=-2, descending=True, stable=True).expand_as(matrix)
-    orthonormal, triangle = torch.linalg.qr(matrix.gather(-2, order))
-    return torch.empty_like(orthonormal).scatter_(-2, order, orthonormal), triangle

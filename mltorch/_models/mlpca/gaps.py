@@ -40,6 +40,10 @@ class Core(NamedTuple):
 
 def find_core(observations: Observations, layout: Layout) -> Core:
     cells, needed = observations.cells, (layout.per_row, layout.per_column)
+    if cells.complete:  # the rank has been checked against the shape
+        rows, columns = (torch.ones(n, dtype=torch.bool, device=cells.device) for n in cells.shape)
+        dof = cells.n_cells - layout.n_parameters(cells.n_rows, cells.shape[1])
+        return Core(observations, (rows, columns), [], cells.n_cells, dof)
     team, counts = cells.team, (observations.row_counts.clone(), observations.column_counts.clone())
     kept = (
         torch.ones_like(counts[0], dtype=torch.bool),
@@ -66,7 +70,7 @@ def find_core(observations: Observations, layout: Layout) -> Core:
             f"determine a model of rank {layout.rank}. Lower the rank, or check for cells wrongly "
             "marked as missing by NaN in X or an infinite sd."
         )
-    if not (cells.complete or _is_connected(cells, kept, counts[0] * kept[0])):
+    if not _is_connected(cells, kept, counts[0] * kept[0]):
         warn(
             "X falls into blocks that share no observed row or column. Nothing ties them together, "
             "so the components and the values between the blocks are arbitrary. Fit each alone.",

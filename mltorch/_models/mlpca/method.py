@@ -24,9 +24,10 @@ from mltorch._models.mlpca.starts import Guess
 from mltorch._models.result import summary
 from mltorch._models.short import warn_of_short
 from mltorch._solvers.options import Options
+from mltorch_kernels.choice import loaded_forms
+from mltorch_kernels.dispatch import using
 
 Offset = Literal["columns", "rows", "both"] | None
-_ROUNDINGS = 1e4
 
 
 class MLPCA(Method):
@@ -75,8 +76,10 @@ class MLPCA(Method):
             core = find_core(given.transpose(), layout.transpose()).transpose()
         else:
             core = find_core(given, layout)
-        warn_of_short("row", "scores", ~core.kept[0], given.row_counts == 0, layout.rank)
-        warn_of_short("column", "loadings", ~core.kept[1], given.column_counts == 0, layout.rank)
+        if core.set_aside:
+            rows, columns = given.row_counts == 0, given.column_counts == 0
+            warn_of_short("row", "scores", ~core.kept[0], rows, layout.rank)
+            warn_of_short("column", "loadings", ~core.kept[1], columns, layout.rank)
         return core
 
     def solve(self, observations: Observations, start: Any, options: Options) -> Solved:
@@ -84,15 +87,26 @@ class MLPCA(Method):
         solve = solve_independent if given.precision is None else solve_correlated
         rows, columns, solution, to_chi2, kernels = solve(given, core, layout, start, options)
         fields = summary(solution, to_chi2, rows, self.dtype, given.is_batch)
-        unit, seen = given.cells.value_unit, (given.row_counts > 0, given.column_counts > 0)
-        if given.is_batch:
-            fields |= canonical(rows, columns, layout, None, unit)._asdict()
-        else:
-            rows, columns = chosen(rows[0], seen[0]), chosen(columns[0], seen[1])
-            factors = canonical(rows, columns, layout, core.kept[0][seen[0]], unit, self.team)
-            fields |= _as_reported(factors, *seen, self.dtype) | {"_kernels": kernels}
+        with using(loaded_forms(rows.device)):
+            if given.is_batch:
+                fields |= canonical(rows, columns, layout, None, given.cells.value_unit)._asdict()
+            else:
+                fields |= self._reported(given, core, rows[0], columns[0]) | {"_kernels": kernels}
         fields |= {"dof": core.dof, "_known_rows": core.kept[0], "_known_columns": core.kept[1]}
         return Solved(fields, solution, core.dof)
+
+    def _reported(
+        self, given: Observations, core: Core, rows: Tensor, columns: Tensor
+    ) -> dict[str, Any]:
+        seen_rows = seen_columns = axis_rows = None
+        if core.set_aside:
+            seen_rows, seen_columns = given.row_counts > 0, given.column_counts > 0
+            axis_rows = core.kept[0][seen_rows]
+        rows, columns = chosen(rows, seen_rows), chosen(columns, seen_columns)
+        factors = canonical(
+            rows, columns, self._layout, axis_rows, given.cells.value_unit, self.team
+        )
+        return _as_reported(factors, seen_rows, seen_columns, self.dtype)
 
     def blank(self) -> dict[str, Any]:
         (m, n), (rank, has_rows, has_columns) = self.shape, self._layout
@@ -114,11 +128,7 @@ class MLPCA(Method):
     def diagnose(self, fit: Any, observations: Observations) -> None:
         known = fit._known_rows, fit._known_columns
         offsets = [each for each in (fit.row_offset, fit.column_offset) if each is not None]
-        level = max((float(each.nan_to_num(0).abs().max()) for each in offsets), default=0.0)
-        # Where the offsets fit the data exactly, what is left is their rounding error.
-        rounding = _ROUNDINGS * torch.finfo(observations.cells.dtype).eps * level
-        scores = fit.scores * (fit.singular_values > rounding * observations.n_observed**0.5)
-        warn_of_hidden(observations, Factorisation([scores, fit.loadings]), known, fit.chi2)
+        warn_of_hidden(observations, self.factorisation(fit), known, fit.chi2, (), offsets)
 
 
 def checked_layout(shape: torch.Size, rank: int, offset: Offset) -> Layout:
@@ -137,15 +147,15 @@ def checked_layout(shape: torch.Size, rank: int, offset: Offset) -> Layout:
 
 
 def _as_reported(
-    factors: Factors, seen_rows: Tensor, seen_columns: Tensor, dtype: torch.dtype
+    factors: Factors, seen_rows: Tensor | None, seen_columns: Tensor | None, dtype: torch.dtype
 ) -> dict[str, Any]:
     """In the user's dtype, with NaN for each row and column that was never observed."""
 
-    def spread(values: Tensor | None, seen: Tensor) -> Tensor | None:
+    def spread(values: Tensor | None, seen: Tensor | None) -> Tensor | None:
         if values is None:
             return None
         values = narrow(values, dtype)
-        if seen.all():
+        if seen is None or seen.all():
             return values.contiguous()
         return values.new_full((len(seen), *values.shape[1:]), math.nan).index_put_((seen,), values)
 

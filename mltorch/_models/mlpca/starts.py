@@ -7,6 +7,7 @@ the cap, a few very precise cells pin a rough model in place and so make false m
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from mltorch._utils.settings import settings
 from mltorch_kernels.cells import Cells, Stacked
 from mltorch_kernels.host import read, select
 from mltorch_kernels.interface import Backend
+from mltorch_kernels.spectral import Refills, Weighted, refilled_svd
 
 _SPARE_VECTORS = 5  # oversampling, as in Halko, Martinsson and Tropp (2011)
 _ROUGH_REFILLS, _MOST_REFILLS = 3, 20
@@ -48,72 +50,43 @@ class Starts:
     def __init__(
         self, sample: Sample, layout: Layout, backend: Backend, generator: torch.Generator | None
     ) -> None:
-        self._layout, self._generator, sample = layout, generator, sample.batched()
-        rows, columns = sample.row_weight[..., None], sample.column_weight[..., None]
-        self._row_scale, self._column_scale = rows.sqrt(), columns.sqrt()
-        typical = rows * columns.mT
-        capped = torch.minimum(sample.w, typical)
-        self._trust = (capped / typical).nan_to_num_(0)
-        self._data = typical.sqrt_().mul_(sample.x)
-        cells = Stacked.of(Cells(sample.x, capped.rsqrt_(), sample.x.dtype))
-        model = Bilinear(layout, sample.column_weight)
-        self._capped = Problem(model, Independent(cells, backend), capped[0].numel())
+        self._layout, self._backend, self._generator = layout, backend, generator
+        self._given = Weighted(*sample.batched()[:4])
+        self._column_scale = self._given.column_weight[..., None].sqrt()
         self._is_whole = sample.is_whole
         # A small table's weakest component may be near the noise, where a rough start misleads.
         self._is_rough = sample.has_mild_weights and not sample.is_whole
-        votes = self._trust * self._row_scale
-        total = self._row_scale.mT @ votes
-        self._means = (votes.mul_(self._data).sum(1, keepdim=True) / total).nan_to_num_(0, 0, 0).mT
+
+    @cached_property
+    def _capped(self) -> Problem:
+        w, x, rows, columns = self._given
+        sd = torch.minimum(w, rows[..., None] * columns[:, None]).rsqrt_()
+        objective = Independent(Stacked.of(Cells(x, sd, x.dtype)), self._backend)
+        return Problem(Bilinear(self._layout, columns), objective, w.shape[1:].numel())
+
+    @cached_property
+    def _means(self) -> Tensor | None:
+        return self._given.scaled()[2] if self._layout.column_offset else None
 
     def svd(self) -> Tensor:
         """From a truncated SVD that very noisy and missing cells cannot lead astray.
 
-        A cell of less than typical weight is moved towards the current model, all the way if it
-        is missing. The rank rises in steps, so that weak components are sought only once the gaps
-        hold sensible values.
+        The rank rises in steps, so that weak components are sought only once the gaps hold
+        sensible values.
         """
-        rank, fixed = self._layout.rank, torch.Generator("cpu").manual_seed(0)
-        vectors = self._normal(min(rank + _SPARE_VECTORS, *self._data.shape[1:]), fixed).clone()
-        # A model of zero would make offsets into structure.
-        model, means = self._row_scale * self._means.mT, self._means.clone()
-        ranks = [2**k for k in range((rank - 1).bit_length())]
-        for stage in [rank] if self._is_rough else [*ranks, rank]:
-            going: slice | Tensor = slice(None)
-            for _ in range(_ROUGH_REFILLS if self._is_rough else _MOST_REFILLS):
-                refilled, vectors[going], values, means[going] = self._refill(
-                    model, vectors, stage, going
-                )
-                change, model[going] = (refilled - model[going]).norm(dim=(1, 2)), refilled
-                is_moving = ~(change < _STILL * values[:, stage:][:, :1].sum(1))
-                if not is_moving.all():
-                    going = torch.arange(len(model), device=model.device)[going][is_moving]
-                    if not len(going):
-                        break
+        layout, rank = self._layout, self._layout.rank
+        fixed = torch.Generator("cpu").manual_seed(0)
+        start = self._normal(min(rank + _SPARE_VECTORS, *self._given.x.shape[1:]), fixed)
+        lower = [] if self._is_rough else [2**k for k in range((rank - 1).bit_length())]
+        most = _ROUGH_REFILLS if self._is_rough else _MOST_REFILLS
+        ones = self._column_scale
+        pinned = ones / ones.norm(dim=-2, keepdim=True) if layout.row_offset else None
+        plan = Refills([*lower, rank], most, _STILL, layout.column_offset, pinned)
+        vectors, means = refilled_svd(self._given, start[0], plan)
         parameters = self._settle(self._unscale(vectors[..., :rank], means))
         if not self._is_whole:  # a component that the sample missed could make this an exact saddle
             parameters += 1e-6 * self._unscale(self._normal(rank, fixed), 0 * means)
         return parameters
-
-    def _refill(
-        self, model: Tensor, vectors: Tensor, rank: int, members: slice | Tensor
-    ) -> tuple[Tensor, ...]:
-        """The next model, with its singular vectors and values and its column means."""
-        rest = model[members].lerp(self._data[members], self._trust[members])
-        rows, columns, means = (
-            a[members] for a in (self._row_scale, self._column_scale, self._means)
-        )
-        model = torch.zeros_like(rest)
-        if self._layout.column_offset:
-            means = rest.mT @ rows / (rows.mT @ rows)
-            rest -= model.addcmul_(rows, means.mT)
-        if self._layout.row_offset:
-            levels = rest @ columns / (columns.mT @ columns)
-            model.addcmul_(levels, columns.mT)
-            rest.addcmul_(levels, columns.mT, value=-1)
-        left = torch.linalg.qr(rest @ vectors[members]).Q
-        vectors, values, turn = torch.linalg.svd(rest.mT @ left, full_matrices=False)
-        model.baddbmm_(left @ turn[:, :rank].mT * values[:, None, :rank], vectors[..., :rank].mT)
-        return model, vectors, values, means
 
     def random(self, count: int) -> Tensor:
         return self._settle(torch.cat([self.unsettled() for _ in range(count)]))
@@ -124,12 +97,13 @@ class Starts:
 
     def _normal(self, count: int, generator: torch.Generator | None) -> Tensor:
         """The same for all members, so that each gets the start that it would get alone."""
-        n_members, _, n = self._data.shape
-        return random_normal((n, count), self._data, generator).expand(n_members, -1, -1)
+        n_members, _, n = self._given.x.shape
+        return random_normal((n, count), self._given.x, generator).expand(n_members, -1, -1)
 
-    def _unscale(self, vectors: Tensor, means: Tensor) -> Tensor:
-        scaled = torch.cat((vectors, means), 2) if self._layout.column_offset else vectors
-        return (scaled / self._column_scale).nan_to_num_(0, 0, 0)
+    def _unscale(self, vectors: Tensor, means: Tensor | None) -> Tensor:
+        if self._layout.column_offset and means is not None:
+            vectors = torch.cat((vectors, means), 2)
+        return (vectors / self._column_scale).nan_to_num_(0, 0, 0)
 
     def _settle(self, parameters: Tensor) -> Tensor:
         """A few ALS steps, damped for the sake of columns that the sample barely shows."""

@@ -61,6 +61,10 @@ def rescaled(problem: Problem, factors: Sequence[Tensor]) -> list[Tensor]:
     if model.is_free:
         return factors
     weights = [None, *model.factor_weights()]
+    if not isinstance(model, Tucker) and all(map(_only_nonnegative, constraints)):
+        totals = [problem.objective.total, *[lambda sums: sums] * len(model.constraints)]
+        flips = map(_is_mostly_negative, factors, weights, totals)
+        return [each.where(~flip, -each) for each, flip in zip(factors, flips, strict=True)]
     for mode in range(len(factors) - isinstance(model, Tucker)):
         total = (lambda sums: sums) if mode else problem.objective.total
         scale = _best_scale(factors[mode], constraints[mode], weights[mode], total)
@@ -83,6 +87,17 @@ def rescaled(problem: Problem, factors: Sequence[Tensor]) -> list[Tensor]:
     return factors
 
 
+def _only_nonnegative(constraint: Constraint) -> bool:
+    return constraint.nonnegative and constraint.total is None and constraint.known is None
+
+
+def _is_mostly_negative(
+    factor: Tensor, weight: Tensor | None, total: Callable[[Tensor], Tensor]
+) -> Tensor:
+    balance = factor * factor.abs()
+    return total(balance.sum(1, keepdim=True) if weight is None else weight[:, None] @ balance) < 0
+
+
 def _best_scale(
     factor: Tensor, constraint: Constraint, weight: Tensor | None, total: Callable[[Tensor], Tensor]
 ) -> Tensor:
@@ -93,8 +108,7 @@ def _best_scale(
 
     scale = torch.ones_like(factor[:, :1])
     if constraint.nonnegative:
-        balance = factor * factor.abs() * (1 if weight is None else weight[..., None])
-        scale.masked_fill_(summed(balance) < 0, -1)
+        scale.masked_fill_(_is_mostly_negative(factor, weight, total), -1)
     if constraint.total is not None:
         positive = (factor * scale).clamp(min=0)
         mean = summed(positive) / summed(torch.ones_like(positive))

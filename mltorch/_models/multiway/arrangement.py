@@ -64,7 +64,8 @@ class Arrangement:
         # The kernels divide the data by a unit. One factor follows: if it can, one of free scale.
         widths = [*self.ranks, *self.ranks[:has_core]]
         is_free = [
-            bool(constraint.scalable(like.new_empty(0, width)).all())
+            not constraint.keeps_sum
+            and (constraint.known is None or bool(constraint.scalable(like.new_empty(width)).all()))
             for constraint, width in zip(self._constraints, widths, strict=True)
         ]
         self._carrier = is_free.index(True) if any(is_free) else 0
@@ -88,10 +89,12 @@ class Arrangement:
         counts = given.slice_counts()
         for axis, mode in enumerate(self.order[1:], 1):
             slices = typical.movedim(axis, -1)
-            profile = slices.reshape(len(slices), -1, slices.shape[-1]).median(1).values
-            shape = len(profile), *[1] * (slices.ndim - 2), -1
-            typical = (slices / profile.view(shape)).movedim(-1, axis)
-            weights.append(profile * (counts[mode] > 0))
+            profile = slices
+            if slices.ndim > 2:
+                profile = slices.flatten(1, -2).median(1).values
+                shape = len(profile), *[1] * (slices.ndim - 2), -1
+                typical = (slices / profile.view(shape)).movedim(-1, axis)
+            weights.append(profile if given.cells.complete else profile * (counts[mode] > 0))
         if self.has_core:
             weights.append(typical.new_ones(len(typical), math.prod(self.ranks[1:])))
         model = self._model(torch.cat(weights, 1))

@@ -159,6 +159,8 @@ class _MCR(Multiway):
 
     def report(self, model: Factorisation) -> dict[str, Any]:
         weights, (amounts, spectra) = canonical_parafac(model.factors, self.constraints, self.team)
+        if not self.constraints[0].keeps_sum and self.constraints[0].known is None:
+            return {"factors": [amounts * weights, spectra]}
         scalable = self.constraints[0].scalable(amounts)
         return {
             "factors": [amounts * weights.where(scalable, 1), spectra * weights.where(~scalable, 1)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -124,19 +124,24 @@ class Multiway(Method):
         ranks, constraints, is_batch = self.ranks, self.constraints, observations.is_batch
         counts = observations.slice_counts()
         dof, is_certain = self._degrees_of_freedom(counts)
+        known = list(map(torch.ge, counts, self._unknowns))
+        # Then no entry is to be marked as unknown. Under closure, one may be though none is needed.
+        is_ample = not is_batch and all(each.all() for each in known)
+        is_ample &= not any(each.keeps_sum for each in constraints)
         if not is_batch:
-            self._check_counts(observations, counts, dof)
+            self._check_counts(observations, [] if is_ample else counts, dof)
             start = start if isinstance(start, str) else start.mapped(lambda each: each[0])
         model, solution, _, to_chi2 = anchored_search(
             observations, ranks, constraints, start, options
         )
-        unknown = [
-            (seen == 0)[..., None] & on.movable(factor)
-            for factor, seen, on in zip(model.factors, counts, constraints, strict=False)
-        ]
 
-        def filled(factors: Sequence[Tensor], value: float) -> list[Tensor]:
-            return [a.masked_fill(mask, value) for a, mask in zip(factors, unknown, strict=True)]
+        def filled(factors: list[Tensor], value: float) -> list[Tensor]:
+            if is_ample:
+                return factors
+            triples = zip(factors, counts, constraints, strict=False)
+            return [
+                a.masked_fill((n == 0)[..., None] & on.movable(a), value) for a, n, on in triples
+            ]
 
         def finished(each: Tensor) -> Tensor:
             return narrow(each, self.dtype).contiguous() if each.is_floating_point() else each
@@ -144,7 +149,6 @@ class Multiway(Method):
         fields = model._replace(factors=filled(model.factors, 0)).each(self.report)
         fields = map_tensors(fields | {"factors": filled(fields["factors"], math.nan)}, finished)
         fields |= summary(solution, to_chi2, model.factors[0], self.dtype, is_batch)
-        known = [seen >= needed for seen, needed in zip(counts, self._unknowns, strict=True)]
         fields |= {"dof": dof if is_certain else None, "_known": known, **self._for_new_samples()}
         return Solved(self.named(fields), solution, dof)
 
@@ -160,7 +164,7 @@ class Multiway(Method):
                 f"{observations.cells.n_cells}) to determine a model of rank {rank}. Lower the "
                 "rank, or check for cells wrongly marked as missing by NaN in X or an infinite sd."
             )
-        for mode, (seen, needed) in enumerate(zip(counts, self._unknowns, strict=True)):
+        for mode, (seen, needed) in enumerate(zip(counts, self._unknowns, strict=False)):
             kind, what = f"mode {mode}, slice", f"entries of factor {mode}"
             warn_of_short(kind, what, seen < needed, (seen == 0) & (needed > 0), self.ranks[mode])
 
@@ -199,6 +203,8 @@ def _refuse_tied_samples(samples: Samples, constraint: Constraint) -> None:
 def _unknowns_per_slice(
     constraint: Constraint, rank: int, size: int, device: torch.device
 ) -> Tensor:
+    if constraint.known is None:
+        return torch.full((size,), rank - constraint.keeps_sum, device=device)
     movable = constraint.movable(torch.empty(1, rank, device=device)).sum(1).expand(size)
     return (movable - int(constraint.keeps_sum)).clamp(min=0)
 
@@ -217,8 +223,10 @@ def _degrees_of_freedom(
         return spare - in_core + sum(rank * rank for rank in ranks), is_free
     if len(ranks) == 2:
         return spare + ranks[0] ** 2, is_free
-    device = next((each.known.device for each in constraints if each.known is not None), "cpu")
-    like = torch.empty(0, ranks[0], device=device)
-    n_scalable = torch.stack([each.scalable(like) for each in constraints]).sum(0)
-    n_rescalings = int((n_scalable - 1).clamp(min=0).sum())
+    n_scalable = sum(each.known is None and not each.keeps_sum for each in constraints)
+    pinning = [each for each in constraints if each.known is not None]
+    n_rescalings = ranks[0] * max(n_scalable - 1, 0)
+    if pinning:
+        masks = torch.stack([each.scalable(cast(Tensor, each.known)) for each in pinning])
+        n_rescalings = int((masks.sum(0) + n_scalable - 1).clamp(min=0).sum())
     return spare + n_rescalings, not any(each.nonnegative for each in constraints)

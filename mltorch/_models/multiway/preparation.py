@@ -28,8 +28,13 @@ def prepared(problem: Problem, parameters: Tensor, is_rough: bool) -> Solution:
     if plain.model.is_free:
         point = plain.at(parameters)
     else:
-        free_rows = plain.objective.sweep(model.basis(parameters)).coefficients
-        point = within_constraints(plain, [free_rows, *model.split(parameters)])
+        # The rows' signs matter only to a factor that can take them over.
+        needs_rows = model.is_core(len(model.shapes) - 1) or not all(
+            on.nonnegative for on in (model.rows, *model.constraints)
+        )
+        rows = plain.objective.sweep(model.basis(parameters)).coefficients if needs_rows else None
+        factors = [parameters[:, :1] if rows is None else rows, *model.split(parameters)]
+        point = within_constraints(plain, factors)
     if plain is not problem:
         point = _roughly_fitted(plain, point)
         factors = [point.coefficients, *model.split(point.parameters)]

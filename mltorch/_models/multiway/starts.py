@@ -18,10 +18,14 @@ from mltorch._data.scaling import Sample
 from mltorch._models.factorisation import Factorisation, lengths, over_batch, times
 from mltorch._models.multiway.arrangement import Arrangement
 from mltorch._objective.model import Model
+from mltorch_kernels.survey import shrunk_to_means
 
 _REFILLS = 2
 _MOST_PAIRS = 6
 _DISTINCT = 1e-6
+# Lanczos steps beyond two a vector, which gave the measured tables' starts to six digits; and the
+# shorter side, in steps, from which they are quicker than a full decomposition.
+_SPARE_STEPS, _LANCZOS_FROM = 10, 4
 
 
 def random_starts(model: Model, count: int, generator: torch.Generator | None) -> Tensor:
@@ -119,17 +123,14 @@ def _filled(arrangement: Arrangement, model: Model, sample: Sample) -> Tensor:
 
     A cell of less than typical weight is moved towards a rough model, all the way if it is missing.
     """
-    sizes, typical = arrangement.sizes, sample.row_weight[..., None]
-    for weight in model.factor_weights()[: len(sizes)]:
-        typical = (typical[..., None] * weight[:, None, None]).flatten(2)
+    sizes, (columns, *others) = arrangement.sizes, model.factor_weights()
+    for weight in others[: len(sizes) - 1]:
+        columns = (columns[..., None] * weight[:, None]).flatten(1)
     if sample.has_mild_weights:
-        return typical.sqrt_().mul_(sample.x).unflatten(2, sizes)
-    trust = (sample.w / typical).nan_to_num_(0, 0)
-    middle = trust.where(trust > 0, torch.nan).flatten(1).nanmedian(1).values
-    trust = trust.div_(middle[:, None, None]).clamp_(max=1).nan_to_num_(0)
-    data = typical.sqrt_().mul_(sample.x)
-    means = (trust * data).sum(1, keepdim=True) / trust.sum(1, keepdim=True).clamp(min=1)
-    filled = means.expand_as(data).lerp(data, trust).unflatten(2, sizes)
+        scale = sample.row_weight.sqrt()[..., None] * columns.sqrt()[:, None]
+        return scale.mul_(sample.x).unflatten(2, sizes)
+    data, trust, filled = shrunk_to_means(sample.w, sample.x, sample.row_weight, columns)
+    filled = filled.unflatten(2, sizes)
     for _ in range(_REFILLS if trust.mean() < 0.99 else 0):
         (rough,) = _of_each(partial(_truncated, arrangement.ranks), filled)
         filled = rough.flatten(2).lerp_(data, trust).unflatten(2, sizes)
@@ -137,6 +138,10 @@ def _filled(arrangement: Arrangement, model: Model, sample: Sample) -> Tensor:
 
 
 def _truncated(ranks: Sequence[int], tensor: Tensor) -> list[Tensor]:
+    if tensor.ndim == 2:  # truncating one side truncates both
+        wide = tensor if len(tensor) <= tensor.shape[1] else tensor.T
+        basis = _leading(wide, min(ranks))
+        return [basis @ (basis.T @ tensor) if wide is tensor else tensor @ basis @ basis.T]
     values, bases = _compress(tensor, ranks)
     for axis, basis in enumerate(bases):
         values = times(values, axis, basis)
@@ -155,9 +160,31 @@ def _compress(tensor: Tensor, ranks: Sequence[int]) -> tuple[Tensor, list[Tensor
 
 def _leading(matrix: Tensor, count: int) -> Tensor:
     """Left singular vectors, at most `count`."""
-    if matrix.shape[-2] <= matrix.shape[-1]:
-        return torch.linalg.eigh(matrix @ matrix.mT).eigenvectors[..., -count:].flip(-1)
-    return torch.linalg.qr(matrix @ _leading(matrix.mT, count)).Q
+    m, n = matrix.shape[-2:]
+    if m > n:
+        return torch.linalg.qr(matrix @ _leading(matrix.mT, count)).Q
+    steps = 2 * count + _SPARE_STEPS
+    if matrix.ndim == 2 and m > _LANCZOS_FROM * steps:
+        span, image = _lanczos(matrix, steps)
+        return span.T @ _leading(image, count)
+    return torch.linalg.eigh(matrix @ matrix.mT).eigenvectors[..., -count:].flip(-1)
+
+
+def _lanczos(matrix: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """Orthonormal rows that span a Krylov space of ``matrix @ matrix.T``, and those times it."""
+    noise = random_normal((steps, len(matrix)), matrix, torch.Generator("cpu").manual_seed(0))
+    span, images = (noise[0] / torch.linalg.vector_norm(noise[0]))[None], []
+    images.append(span[0] @ matrix)
+    # A trace of noise opens new directions where the matrix has no more, or has equal values.
+    size, precision = images[0] @ images[0], torch.finfo(matrix.dtype)
+    for trace in noise[1:] * (1e3 * precision.eps):
+        vector = torch.addmv(trace, matrix, images[-1] / (size + precision.tiny))
+        for _ in range(2):
+            vector = torch.addmv(vector, span.T, span @ vector, alpha=-1)
+        vector = vector / torch.linalg.vector_norm(vector)
+        span = torch.cat((span, vector[None]))
+        images.append(vector @ matrix)
+    return span, torch.stack(images)
 
 
 def _purest(fibres: Tensor) -> Tensor:
@@ -165,16 +192,17 @@ def _purest(fibres: Tensor) -> Tensor:
 
     Singular vectors change sign, but fibres of the data span the same space and hardly do.
     """
-    rest, taken, distances = fibres, [], []
+    rest, taken, squares = fibres, [], []
     for _ in range(len(fibres)):
-        index = rest.square().sum(0).argmax()[None]
-        column, left = (each.index_select(1, index) for each in (fibres, rest))
-        distances.append(left.norm())
-        taken.append(column / column.norm())
-        rest = rest - left @ (left.T @ rest / distances[-1] ** 2)
-    is_distinct = (torch.stack(distances) > _DISTINCT * fibres.abs().max()).all()
+        square, index = rest.square().sum(0).max(0, keepdim=True)
+        left = rest.index_select(1, index)
+        rest = rest - (left / square) @ (left.T @ rest)
+        taken.append(index)
+        squares.append(square)
+    columns = fibres.index_select(1, torch.cat(taken))
+    is_distinct = (torch.cat(squares).sqrt() > _DISTINCT * fibres.abs().max()).all()
     identity = torch.eye(len(fibres), dtype=fibres.dtype, device=fibres.device)
-    return torch.cat(taken, 1).where(is_distinct, identity)
+    return (columns / torch.linalg.vector_norm(columns, dim=0)).where(is_distinct, identity)
 
 
 def _pad(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
