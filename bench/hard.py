@@ -7,12 +7,10 @@ import numpy as np
 from bench import peers
 from bench.measure import medians, once, verdict
 from mltorch.numpy import mlpca
-from mltorch_kernels.cpu import compiled
 from tests.simulated import random_errors
 
 
 def main() -> None:
-    compiled.load()  # a fit this small uses the kernel only once it has been compiled
     for seed in range(5):
         rng = np.random.default_rng(seed)
         simulation = random_errors(rng, 1000, 100)

@@ -39,7 +39,7 @@ def numba_kernels() -> AbstractContextManager[Any]:
 
 
 def compile_kernels() -> None:
-    """A small fit uses the compiled kernels only once they exist, and a large one waits."""
+    """A fit waits for the compiler only if it is forced to use the compiled kernels."""
     X, sd = low_rank(12, 20, 2)
     with numba_kernels(), warnings.catch_warnings(action="ignore"):
         for model in MODELS:

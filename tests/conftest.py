@@ -40,8 +40,9 @@ def pytest_addoption(parser):
 
 
 def pytest_sessionstart(session):
-    """Small fits take the compiled kernels once these are loaded, so load them for all."""
-    choice.choose(choice.COMPILE_FROM, torch.device("cpu"))
+    """All fits take the compiled kernels, and no test leaves a compiler behind unless it asks."""
+    os.environ["MLTORCH_BACKGROUND_COMPILE"] = "0"
+    choice.compile_now()
 
 
 def pytest_collection_modifyitems(config, items):

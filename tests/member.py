@@ -9,6 +9,7 @@ import pickle
 import sys
 import warnings
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ import torch.distributed as dist
 import mltorch
 from mltorch import noise
 from mltorch._objective.problem import Problem
+from mltorch_kernels.cpu import readiness
 from tests.large_cases import NAMES, case
 
 SHARES = [(0, 17, 41, 60), (0, 0, 1, 60), (0, 35, 35, 60), (0, 25, 60), (0, 0, 60)]
@@ -72,6 +74,10 @@ def mishaps(rank, folder):
         finally:
             Problem.als_step = step
 
+    def uncompiled():
+        with patch.object(readiness, "_state", readiness.State(*["absent", True] * (rank == 1))):
+            return fit()()
+
     names = [f"channel {k}" for k in range(14)]
     checkpoint = folder / f"only the first is used {rank}"
     return {
@@ -93,6 +99,7 @@ def mishaps(rank, folder):
             cube, 1, constraints={0: np.ones((20, 1))}, group=world
         ),
         "out of step": misled,
+        "one without the compiled kernels": uncompiled,
         "no seed": fit(init="random", seed=None),
         "a process without observations": fit(1, X=np.full_like(X, np.nan)),
         "a profile of its own": fit(sd=problem.errors(slice(None))["sd"][rank]),

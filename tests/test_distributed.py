@@ -101,6 +101,7 @@ def check_oddities(found, folder):
     whole = mltorch.mlpca(X, 2, sd=sd)
     for name, expected in {
         "resumed": whole,
+        "one without the compiled kernels": whole,
         "no seed": found[0]["no seed"],
         "a process without observations": mltorch.mlpca(X[kept], 2, sd=sd[kept]),
         "a profile of its own": mltorch.mlpca(X, 2, sd=sd[own]),
@@ -110,6 +111,7 @@ def check_oddities(found, folder):
     }.items():
         for each in found:
             assert_same_fit(each[name], expected, False)
+    assert {each["one without the compiled kernels"]._kernels for each in found} == {"torch"}
     stopped, resumed = found[2]["stopped"], found[2]["resumed"]
     assert not stopped.converged and resumed.history[:3].equal(stopped.history[:3])
     assert [each.name[-1] for each in folder.glob("only the first*")] == ["0"]

@@ -66,11 +66,11 @@ FAULTS = {
 def test_a_faulty_store_costs_only_the_compilation(folder, monkeypatch, fault):
     monkeypatch.setattr(sources, "digest", lambda module: "0")
     entry, values = compiled.Entry(double, (f1,), compiled.OPTIONS), np.ones(1)
-    compiled._compiled(entry)
+    entry.compiled()
     FAULTS[fault](entry.path())
-    stored = compiled._stored(entry)
+    stored = entry.stored()
     assert (stored is not None) == (fault == "none")
-    (stored or compiled._compiled(entry)).entry_point(values)
+    (stored or entry.compiled()).linked("double")(values)
     assert values[0] == 2
     assert not list(folder.glob("partial*"))
 

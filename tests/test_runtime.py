@@ -55,17 +55,6 @@ def test_an_impossible_back_end_is_refused(monkeypatch, name, device):
 
 
 @pytest.mark.thorough
-def test_small_fits_never_compile_and_the_compilation_is_cached(tmp_path):
-    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
-    first = """
-print(fit(30, 20)._kernels, "numba" in sys.modules)
-print(fit(300, 50)._kernels, fit(5000, 200)._kernels, fit(300, 50)._kernels)
-"""
-    assert run_python(first, **cache) == ["torch", "False", "torch", "numba", "numba"]
-    assert run_python("print(fit(300, 50)._kernels)", **cache) == ["numba"]
-
-
-@pytest.mark.thorough
 def test_the_kernel_builds_for_a_processor_without_wide_vectors(tmp_path, rng):
     code = """
 from mltorch_kernels.cpu import products

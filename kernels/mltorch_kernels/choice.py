@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -10,14 +13,17 @@ from typing import Any, NamedTuple
 import torch
 
 from mltorch_kernels import reference
+from mltorch_kernels.cpu import background, readiness
 from mltorch_kernels.fallback import warn_of_fallback
 from mltorch_kernels.gpu.guard import guarded
 from mltorch_kernels.host import is_host
 from mltorch_kernels.interface import Backend
+from mltorch_kernels.team import ALONE, Team
 
 VARIABLE = "MLTORCH_KERNELS"
-LOAD_FROM = 10_000  # cells; a smaller fit gains too little to import Numba for
-COMPILE_FROM = 1_000_000  # cells; a smaller fit should not wait for the compiler
+WARN_FROM = 1_000_000  # cells; a smaller fit is quick even where Numba is broken
+
+_withheld = ContextVar("withheld", default=False)
 
 
 class Choice(NamedTuple):
@@ -43,7 +49,7 @@ def choose(n_cells: int, device: torch.device, dtype: torch.dtype = torch.float6
                 f"{VARIABLE}=numba needs data on the CPU, and these are on {device}. "
                 "Unset the variable or move the data."
             )
-        if failure := _numba_failure():
+        if failure := readiness.wait().lack:
             raise RuntimeError(f"{VARIABLE}=numba, but {failure}. Unset it or reinstall Numba.")
         return _numba(f"{VARIABLE} asks for it")
     if forced == "triton":
@@ -61,22 +67,43 @@ def choose(n_cells: int, device: torch.device, dtype: torch.dtype = torch.float6
         return _triton("the data are on CUDA")
     if not suits_numba:
         return _reference(f"the Numba kernel does not run on {device.type}")
-    is_loaded = _numba_failure.cache_info().currsize > 0
-    if n_cells < LOAD_FROM and not is_loaded:
-        return _reference("the fit is too small to load the Numba kernel for")
-    if n_cells < COMPILE_FROM and not (is_loaded or _numba_is_cached()):
-        return _reference("the Numba kernel is not compiled yet; 'mltorch info' compiles it")
-    if failure := _numba_failure():
-        warn_of_fallback(failure)
-        return _reference(failure)
-    return _numba("it is the fastest on the CPU, and compiled")
+    if _withheld.get():
+        return _reference("another process of the group lacks the Numba kernels")
+    state = readiness.current() or readiness.look()
+    if state.lack is None:
+        return _numba("it is the fastest on the CPU, and compiled")
+    if n_cells >= WARN_FROM and (state.is_broken or state.lack == background.FAILING):
+        warn_of_fallback(state.lack)
+    return _reference(state.lack)
+
+
+@contextmanager
+def fitting(device: torch.device, team: Team = ALONE) -> Iterator[None]:
+    """Around a fit. Kernels compiled since the last one are taken up here, and not halfway.
+
+    The processes of a team must take the same routes, so they use them only if all have them.
+    """
+    is_ready = True
+    if device.type == "cpu" and forced_name() in ("auto", "numba"):
+        is_ready = (readiness.look() if forced_name() == "auto" else readiness.wait()).lack is None
+    token = _withheld.set(team.count(not is_ready) > 0 and is_ready)
+    try:
+        yield
+    finally:
+        _withheld.reset(token)
+
+
+def compile_now() -> None:
+    """For a caller that would rather wait for the compiler than run on PyTorch's kernels."""
+    if forced_name() != "torch":
+        readiness.wait()
 
 
 def loaded_forms(device: torch.device) -> Any:
     """The compiled forms, for work that is too little to load them for. None unless they are."""
-    is_loaded = _numba_failure.cache_info().currsize > 0 and not _numba_failure()
-    is_wanted = is_loaded and is_host(device) and forced_name() in ("auto", "numba")
-    return _numba_parts()[1] if is_wanted else None
+    is_loaded = (state := readiness.current()) is not None and state.lack is None
+    is_wanted = is_host(device) and forced_name() in ("auto", "numba") and not _withheld.get()
+    return _numba_parts()[1] if is_loaded and is_wanted else None
 
 
 def _reference(reason: str) -> Choice:
@@ -99,25 +126,3 @@ def _numba_parts() -> tuple[Backend, Any]:
 def _triton(reason: str) -> Choice:
     backend = guarded()
     return _reference(backend.failure) if backend.failure else Choice("triton", backend, reason)
-
-
-@cache
-def _numba_failure() -> str | None:
-    try:
-        from mltorch_kernels.cpu import compiled
-
-        compiled.load()
-    except Exception as error:  # whatever is wrong with Numba, the reference still works
-        return f"the Numba kernel failed to load ({type(error).__name__}: {error})"
-    return None
-
-
-@cache
-def _numba_is_cached() -> bool:
-    """Looking takes as long as a small fit, so it is done once."""
-    try:
-        from mltorch_kernels.cpu import compiled
-
-        return compiled.load_if_cached()
-    except Exception:  # the first fit large enough to need the kernel reports it
-        return False

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from mltorch._bench.cases import CASES, simulated, work_per_iteration
 from mltorch._bench.machine import Limits, peak_bytes, seconds
-from mltorch_kernels.choice import COMPILE_FROM, VARIABLE, choose
+from mltorch_kernels.choice import VARIABLE, WARN_FROM, choose, compile_now
 
 _AGREEMENT = {"float64": 1e-7, "float32": 1e-5}
 
@@ -62,7 +62,8 @@ def compare(
 
 def _back_ends(device: torch.device) -> list[str]:
     with _forced("auto"):
-        return list(dict.fromkeys(("torch", choose(COMPILE_FROM, device).name)))
+        compile_now()
+        return list(dict.fromkeys(("torch", choose(WARN_FROM, device).name)))
 
 
 @contextmanager

@@ -21,6 +21,7 @@ from mltorch._models.result import on_device
 from mltorch._solvers.checkpoint import Plan, in_words
 from mltorch._solvers.options import Options
 from mltorch.noise import Noise
+from mltorch_kernels.choice import fitting
 
 
 class Placement(NamedTuple):
@@ -120,5 +121,7 @@ def _fitted(
     if options.seed is None and samples.team.size > 1:
         drawn = samples.team.table([float(torch.randint(2**31, (), device="cpu"))])
         options = replace(options, seed=int(drawn[0][0]))
-    found = (fit_batch if method.batch else fit_one)(method, samples, method.start(init), options)
+    fit, start = fit_batch if method.batch else fit_one, method.start(init)
+    with fitting(samples.like.device, samples.team):
+        found = fit(method, samples, start, options)
     return found if samples.like.device == samples.home else on_device(found, samples.home)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import pickle
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -13,18 +12,16 @@ from typing import Any, NamedTuple
 
 import llvmlite
 import numba
-from numba.core import compiler, serialize
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
 
 from mltorch_kernels.cpu import sources, store
+from mltorch_kernels.cpu.linking import MachineCode, processor
 
 OPTIONS = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
+    "_nrt": False,  # no kernel allocates, so none needs Numba's runtime to be compiled and loaded
 }
 
 
@@ -38,13 +35,26 @@ class Entry(NamedTuple):
         if (digest := sources.digest(self.function.__module__)) is None:
             return None
         versions = numba.__version__, llvmlite.__version__, sys.implementation.cache_tag
-        processor = cpu_target.target_context.codegen().magic_tuple()
         settings = numba.config.BOUNDSCHECK, int(numba.config.OPT), getattr(sys, "abiflags", "")
-        return store.path_of(self.function.__name__, digest, OPTIONS, versions, processor, settings)
+        made_from = digest, OPTIONS, versions, processor(), settings
+        return store.path_of(self.function.__name__, *made_from)
+
+    def stored(self) -> MachineCode | None:
+        content = None if (path := self.path()) is None else store.read(path)
+        return None if content is None else MachineCode.from_bytes(content)
+
+    def compiled(self) -> MachineCode:
+        dispatcher = numba.njit(self.function, **self.options)
+        dispatcher.compile(self.signature)
+        result = dispatcher.overloads[self.signature]
+        code = MachineCode.of(result)
+        # Addresses that are built into the code would mean nothing to another process.
+        if (path := self.path()) is not None and not result.library.has_dynamic_globals:
+            store.write(path, bytes(code))
+        return code
 
 
 _loaded: dict[str, Callable[..., Any]] = {}
-_owners: list[Any] = []  # machine code lives only as long as what it came from
 
 
 def entries() -> list[Entry]:
@@ -55,35 +65,13 @@ def entries() -> list[Entry]:
     ]
 
 
-def _stored(entry: Entry) -> Any:
-    path = entry.path()
-    if path is None or (content := store.read(path)) is None:
-        return None
-    rtsys.initialize(cpu_target.target_context)
-    return compiler.CompileResult._rebuild(cpu_target.target_context, *pickle.loads(content))
-
-
-def _compiled(entry: Entry) -> Any:
-    dispatcher = numba.njit(entry.function, **entry.options)
-    dispatcher.compile(entry.signature)
-    _owners.append(dispatcher)
-    result = dispatcher.overloads[entry.signature]
-    # Addresses that are built into the code would mean nothing to another process.
-    if (path := entry.path()) is not None and not result.library.has_dynamic_globals:
-        store.write(path, serialize.dumps(result._reduce()))
-    return result
-
-
-def _load_all(may_compile: bool) -> bool:
-    with global_compiler_lock:
-        for entry in entries():
-            if (name := entry.function.__name__) not in _loaded:
-                result = _stored(entry) or (_compiled(entry) if may_compile else None)
-                if result is None:
-                    return False
-                _owners.append(result)
-                _loaded[name] = result.entry_point
-    return True
+def _first_missing(may_compile: bool) -> Entry | None:
+    for entry in entries():
+        if (name := entry.function.__name__) not in _loaded:
+            if (code := entry.stored() or (entry.compiled() if may_compile else None)) is None:
+                return entry
+            _loaded.setdefault(name, code.linked(name))  # another thread's may be running
+    return None
 
 
 @cache
@@ -92,10 +80,10 @@ def load() -> SimpleNamespace:
 
     The caller must keep to the signatures: checking them would cost more than a small pass does.
     """
-    _load_all(may_compile=True)
+    _first_missing(may_compile=True)
     return SimpleNamespace(**_loaded)
 
 
-def load_if_cached() -> bool:
-    """`load` if that needs no compiler, and say whether it did."""
-    return _load_all(may_compile=False)
+def load_stored() -> Entry | None:
+    """`load`, as far as that needs no compiler. It returns the first kernel that does."""
+    return _first_missing(may_compile=False)

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
-from mltorch_kernels.cpu import threads
+from mltorch_kernels.cpu import compiled, threads
+from mltorch_kernels.cpu.signatures import f1, f2, real
 
 Array = np.ndarray[Any, Any]
 
 
-@numba.njit(nogil=True, fastmath={"reassoc", "contract"})
-def _rows(X: Array, vector: Array, level: float, scores: Array, product: Array) -> None:
+def gram_rows(X: Array, vector: Array, level: float, scores: Array, product: Array) -> None:
     for i in range(X.shape[0]):
         score = 0.0
         for j in range(X.shape[1]):
@@ -26,8 +24,8 @@ def _rows(X: Array, vector: Array, level: float, scores: Array, product: Array) 
             product[j] += score * X[i, j]
 
 
-with suppress(RuntimeError):  # there may be nowhere to write
-    _rows.enable_caching()
+SIGNATURES = {gram_rows: (f2, f1, real, f1, f1)}
+OPTIONS = {"fastmath": {"reassoc", "contract"}}
 
 
 def gram_matvec(X: Tensor, vector: Tensor, level: float) -> tuple[Tensor, Tensor]:
@@ -36,7 +34,7 @@ def gram_matvec(X: Tensor, vector: Tensor, level: float) -> tuple[Tensor, Tensor
 
     def run(part: int) -> None:
         rows = slice(len(matrix) * part // n_parts, len(matrix) * (part + 1) // n_parts)
-        _rows(matrix[rows], values, level, scores[rows], products[part])
+        compiled.load().gram_rows(matrix[rows], values, level, scores[rows], products[part])
 
     threads.run_parts(run, n_parts)
     return torch.from_numpy(scores), torch.from_numpy(products.sum(0))

@@ -213,4 +213,3 @@ SIGNATURES = {
     separable_weights: (f2, f2, real, real, real, f1, f1, f2, f1),
     shrunk_to_means: (f2, f2, f1, f1, f2, f2, f1, f2),
 }
-OPTIONS = {"_nrt": False}

@@ -1,7 +1,8 @@
 """Short names for the Numba types of the kernels' arguments.
 
 A module of this package declares its entry points in a dict `SIGNATURES`, from each plain function
-to the types of its arguments. It may add to the compiler's options with a dict `OPTIONS`.
+to the types of its arguments. It may add to the compiler's options with a dict `OPTIONS`. An entry
+point allocates nothing, and returns numbers or nothing.
 """
 
 from __future__ import annotations

@@ -32,6 +32,19 @@ def path_of(name: str, *made_from: object) -> Path:
     return folder() / f"{name}-{hashlib.sha256(repr(made_from).encode()).hexdigest()[:24]}"
 
 
+def is_writable() -> bool:
+    """It makes the folder if need be."""
+    with suppress(OSError):
+        folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+    return folder().is_dir() and os.access(folder(), os.W_OK)
+
+
+def is_empty() -> bool:
+    with suppress(OSError):
+        return not os.listdir(folder())
+    return True
+
+
 def read(path: Path) -> bytes | None:
     try:
         stored = path.read_bytes()

@@ -251,4 +251,3 @@ SIGNATURES = {
     principal_axes: (f3, f3, f2, f3),
     refilled_svd: (f2, f2, f1, f1, f2, i1, integer, real, flag, f2, f1, f3, f2, f2, f2),
 }
-OPTIONS = {"_nrt": False}
