@@ -8,6 +8,7 @@ from importlib import import_module
 import torch
 
 from bench.against import compare
+from bench.measure import compile_kernels
 from bench.sections import SECTIONS
 
 NAMES = (
@@ -29,6 +30,7 @@ NAMES = (
     "calibration",
     "large",
     "calls",
+    "startup",
 )
 
 
@@ -52,6 +54,7 @@ def main() -> None:
     print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}")
     if given.against:
         sys.exit(0 if compare(given.against, names, given.quick, seeds, starts) else 1)
+    compile_kernels()
     for name in names:
         module = import_module(f"bench.{name}")
         print(f"\n== {name}: {module.__doc__}", flush=True)

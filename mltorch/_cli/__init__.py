@@ -2,17 +2,36 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from mltorch._cli.arguments import parser
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def script() -> int:
+    """`main`, in a process of its own.
+
+    What is imported lives to the end, and searching it for garbage, above all at exit, takes longer
+    than most fits.
+    """
+
+    def resume() -> None:
+        gc.freeze()
+        gc.enable()
+
+    gc.disable()
+    try:
+        return main(after_import=resume)
+    finally:
+        gc.freeze()
+
+
+def main(argv: Sequence[str] | None = None, after_import: Callable[[], None] = lambda: None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = parser().parse_args(argv)
@@ -20,7 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
         try:
-            import_module(f"mltorch._cli.{arguments.module}").run(arguments)
+            command = import_module(f"mltorch._cli.{arguments.module}")
+            after_import()
+            command.run(arguments)
         except OSError as error:
             _tell("error", f"{error.filename}: {error.strerror}." if error.filename else error)
         except (ValueError, RuntimeError) as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -92,10 +93,10 @@ def scores(
 
 
 def _reach(variances: Array, level: float, n_axes: int) -> Array:
-    """Half the extent of a confidence region, along axes with these variances."""
-    from scipy.stats import chi2
-
-    return np.sqrt(chi2.ppf(level, n_axes) * variances.clip(0))
+    """Half the extent of a confidence region, along its one or two axes with these variances."""
+    # The quantiles of chi² in closed form: importing SciPy's would take as long as all the plots.
+    quantile = -2 * np.log1p(-level) if n_axes == 2 else NormalDist().inv_cdf((1 - level) / 2) ** 2
+    return np.sqrt(quantile * variances.clip(0))
 
 
 def _draw_ellipses(ax: Any, points: Array, blocks: Array, level: float) -> None:
