@@ -10,9 +10,12 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from mltorch._models.coverage import most_in_gaps
+from mltorch._models.factorisation import lengths
 from mltorch._models.multiway.starts import _leading
+from mltorch._models.signs import peak_signs
 from mltorch_kernels import cells, spectral, survey
 from mltorch_kernels.cpu import setup_forms
+from mltorch_kernels.dispatch import using
 
 SEEDS = st.integers(0, 10**6)
 ERRORS = st.sampled_from(["equal", "by column", "mild", "wild", "padded"])
@@ -84,16 +87,30 @@ def test_the_decompositions_of_the_canonical_form(seed, rank, batch):
     assert_close((values, axes.abs()), (expected[0], expected[1].abs()))
 
 
+@given(SEEDS, st.integers(1, 6))
+def test_the_kernels_on_columns(seed, rank):
+    rng = np.random.default_rng(seed)
+    matrix = torch.tensor(rng.normal(size=(30, rank)))
+    matrix[3, 0], matrix[7, 0] = -9.0, 9.0 + 1e-12  # a tie, but for rounding
+    assert_close(*both(lengths, matrix))
+    assert_close(*both(peak_signs, matrix))
+    assert_close(*both(spectral.purest_columns, matrix.T))
+    wide, noise = (torch.tensor(rng.normal(size=shape)) for shape in ((30, 41), (rank, 30)))
+    assert_close(*both(spectral.lanczos, wide, noise))
+
+
 def test_dependent_vectors_are_left_to_pytorch():
     matrix = torch.ones(5, 2, dtype=torch.float64) * torch.tensor([1.0, 0.0])
     assert setup_forms.graded_qr(matrix) is setup_forms.principal_axes(matrix) is NotImplemented
 
 
 @pytest.mark.parametrize("values", [[9, 5, 3, 1], [2, 2, 2], [1e-9, 1e-10], [0]], ids=str)
-def test_the_leading_vectors_of_a_large_matrix(rng, values):
+@pytest.mark.parametrize("forms", [None, setup_forms], ids=["torch", "numba"])
+def test_the_leading_vectors_of_a_large_matrix(rng, values, forms):
     left, right = (np.linalg.qr(rng.normal(size=(n, len(values))))[0] for n in (120, 150))
     matrix = torch.tensor(left * values @ right.T)
-    basis = _leading(matrix, 3)
+    with using(forms):
+        basis = _leading(matrix, 3)
     assert_close(basis.T @ basis, torch.eye(3).double())
     assert float((basis.T @ matrix).norm()) == pytest.approx(np.linalg.norm(values[:3]), 1e-6, 0)
 

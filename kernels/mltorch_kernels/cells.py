@@ -125,6 +125,8 @@ class Cells:
 
     def fetch(self, rows: Index) -> Pair:
         """Their values and sd."""
+        if isinstance(rows, slice) and rows in (slice(None), slice(0, self.shape[0])):
+            return self.values, self.sd
         return self.values[rows], self.sd[rows]
 
     def parts(self) -> Iterator[tuple[slice, Cells]]:

@@ -1,4 +1,4 @@
-"""Singular vectors: those that start a matrix fit, and those in which it is reported."""
+"""Singular vectors: those that start a fit, and those in which it is reported."""
 
 from __future__ import annotations
 
@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 
 from mltorch_kernels.dispatch import kernel
+
+DISTINCT = 1e-6  # a column's distance from the span of others, over the largest entry
+TRACE = 1e3  # of noise in each Lanczos vector, in roundings
 
 
 class Weighted(NamedTuple):
@@ -87,3 +90,42 @@ def principal_axes(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The singular values of a tall matrix, and its right singular vectors as columns."""
     _, values, axes = torch.linalg.svd(torch.linalg.qr(matrix, mode="r").R)
     return values, axes.mT
+
+
+@kernel
+def lanczos(matrix: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Orthonormal rows that span a Krylov space of ``matrix @ matrix.T``, and those times `matrix`.
+
+    The first row of `noise` starts it. A trace of each further one opens a new direction where the
+    matrix has no more, or has equal singular values.
+    """
+    span = noise[:1] / torch.linalg.vector_norm(noise[0])
+    images, precision = [span[0] @ matrix], torch.finfo(matrix.dtype)
+    size = images[0] @ images[0] + precision.tiny
+    for trace in noise[1:] * (TRACE * precision.eps):
+        vector = torch.addmv(trace, matrix, images[-1] / size)
+        for _ in range(2):
+            vector = torch.addmv(vector, span.T, span @ vector, alpha=-1)
+        vector = vector / torch.linalg.vector_norm(vector)
+        span = torch.cat((span, vector[None]))
+        images.append(vector @ matrix)
+    return span, torch.stack(images)
+
+
+@kernel
+def purest_columns(fibres: Tensor) -> Tensor:
+    """Of these columns the largest, and then each time the one least like those already taken.
+
+    Singular vectors change sign, but fibres of the data span the same space and hardly do.
+    """
+    rest, taken, squares = fibres, [], []
+    for _ in range(len(fibres)):
+        square, index = rest.square().sum(0).max(0, keepdim=True)
+        left = rest.index_select(1, index)
+        rest = rest - (left / square) @ (left.T @ rest)
+        taken.append(index)
+        squares.append(square)
+    columns = fibres.index_select(1, torch.cat(taken))
+    is_distinct = (torch.cat(squares).sqrt() > DISTINCT * fibres.abs().max()).all()
+    identity = torch.eye(len(fibres), dtype=fibres.dtype, device=fibres.device)
+    return (columns / torch.linalg.vector_norm(columns, dim=0)).where(is_distinct, identity)

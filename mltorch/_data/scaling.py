@@ -25,8 +25,8 @@ def is_separable(cells: Cells) -> bool:
     """Whether nothing is missing and, to rounding, ``sd[i, j] = a[i] * b[j]``."""
     if not cells.complete:
         return False
-    if cells.is_whole and min(cells.shape) > 1:  # one corner nearly always settles it
-        (a, b), (c, d) = cells.sd[:2, :2].tolist()
+    if cells.is_whole and min(cells.shape) > 1:  # the corners nearly always settle it
+        (a, b), (c, d) = cells.sd[:: cells.shape[0] - 1, :: cells.shape[1] - 1].tolist()
         if not math.isclose(a / b, c / d, rel_tol=1e-3):
             return False
     first = first_sd(cells)

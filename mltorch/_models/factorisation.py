@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from mltorch._constraints.constraint import Constraint
 from mltorch._models.signs import peak_signs, peaks
+from mltorch_kernels.dispatch import kernel
 from mltorch_kernels.team import ALONE, Team
 
 Result = TypeVar("Result")
@@ -100,6 +101,7 @@ def times(core: Tensor, mode: int, matrix: Tensor) -> Tensor:
     return (core.movedim(mode, -1) @ matrix.T).movedim(-1, mode)
 
 
+@kernel
 def lengths(matrix: Tensor) -> Tensor:
     """Of the columns, without overflow."""
     largest = matrix.abs().amax(0).clamp(min=torch.finfo(matrix.dtype).tiny)

@@ -7,6 +7,8 @@ import math
 import torch
 from torch import Tensor
 
+from mltorch_kernels.dispatch import kernel
+
 
 def peaks(vectors: Tensor) -> Tensor:
     """Each column's entry of the largest size."""
@@ -16,6 +18,7 @@ def peaks(vectors: Tensor) -> Tensor:
     return vectors.gather(-2, is_peak.int().argmax(-2, keepdim=True)).squeeze(-2)
 
 
+@kernel
 def peak_signs(vectors: Tensor) -> Tensor:
     """For each column, the sign that makes its largest entry positive."""
     highest = peaks(vectors)

@@ -290,7 +290,7 @@ class Model:
             scales = np.array((on.scalable(like) & taker.scalable(like)).tolist())
         rotates = mixes and on.is_free and taker.is_free
         return Freedom(
-            scales, rotates and int(self.factor_weights()[k].count_nonzero(1).min()) >= width
+            scales, rotates and int((numbers(self.factor_weights()[k]) != 0).sum(1).min()) >= width
         )
 
 

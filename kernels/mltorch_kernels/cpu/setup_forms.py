@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,16 @@ from torch import Tensor
 
 from mltorch_kernels.cpu import compiled
 from mltorch_kernels.host import Array
-from mltorch_kernels.spectral import Refills, Weighted
+from mltorch_kernels.spectral import DISTINCT, TRACE, Refills, Weighted
 from mltorch_kernels.survey import MILD, UNINFORMATIVE, Ranges
 
 __all__ = [
     "graded_qr",
+    "lanczos",
+    "lengths",
+    "peak_signs",
     "principal_axes",
+    "purest_columns",
     "refilled_svd",
     "separable_weights",
     "shrunk_to_means",
@@ -27,6 +32,7 @@ __all__ = [
 # Beyond so many vectors, or cells that they meet, LAPACK's blocked routines are quicker.
 _MOST_VECTORS, _MOST_CELLS = 32, 2**18
 _PADDING = 16  # numbers; a loop over a multiple of this has no scalar remainder
+_EPS = sys.float_info.epsilon
 
 
 def _array(tensor: Tensor) -> Array:
@@ -122,3 +128,47 @@ def principal_axes(matrix: Tensor) -> Any:
     if not compiled.load().principal_axes(rows, np.empty((2, k, k)), values, axes):
         return NotImplemented
     return torch.from_numpy(values.reshape(*batch, k)), _transposed(axes, batch)
+
+
+def _is_small_matrix(tensor: Tensor) -> bool:
+    """And one whose numbers can be read, as they cannot under `torch.vmap` or autograd."""
+    is_plain = not (tensor.requires_grad or torch._C._are_functorch_transforms_active())
+    is_matrix = tensor.ndim == 2 and tensor.dtype == torch.float64
+    return is_plain and is_matrix and 0 < tensor.numel() <= _MOST_CELLS
+
+
+def lanczos(matrix: Tensor, noise: Tensor) -> Any:
+    if not _is_small_matrix(matrix):
+        return NotImplemented
+    (m, n), span = matrix.shape, _array(noise).copy()
+    images = np.empty((len(span), n))
+    if not compiled.load().lanczos(_array(matrix), TRACE * _EPS, span, images, np.empty(m)):
+        return NotImplemented
+    return torch.from_numpy(span), torch.from_numpy(images)
+
+
+def purest_columns(fibres: Tensor) -> Any:
+    if not _is_small_matrix(fibres):
+        return NotImplemented
+    given, (k, n) = fibres.numpy(), fibres.shape
+    least, taken = DISTINCT * np.abs(given).max(), np.empty(k, np.int64)
+    if not compiled.load().purest_columns(given.copy(), least, taken, np.empty((2, n))):
+        return NotImplemented
+    columns = given[:, taken]
+    return torch.from_numpy(columns / np.sqrt((columns * columns).sum(0)))
+
+
+def _measured(matrix: Tensor, which: int) -> Any:
+    if not _is_small_matrix(matrix):
+        return NotImplemented
+    found = np.empty(matrix.shape[1]), np.empty(matrix.shape[1])
+    is_done = compiled.load().measure_columns(_array(matrix), 1 - math.sqrt(_EPS), *found)
+    return torch.from_numpy(found[which]) if is_done else NotImplemented
+
+
+def lengths(matrix: Tensor) -> Any:
+    return _measured(matrix, 0)
+
+
+def peak_signs(vectors: Tensor) -> Any:
+    return _measured(vectors, 1)

@@ -246,7 +246,67 @@ def _replace(old: Array, new: Array) -> float:
     return total
 
 
+def lanczos(matrix: Array, trace: float, span: Array, images: Array, spare: Array) -> bool:
+    """`span` holds the noise at first. `spare` is as long as its rows."""
+    size = 1.0
+    for k in range(len(span)):
+        vector = span[k]
+        if k:
+            _dots(matrix, images[k - 1], spare)
+            _scaled(vector, trace, vector)
+            _add(vector, 1 / size, spare)
+        for j in range(2 * k):
+            _add(vector, -_dot(span[j % k], vector), span[j % k])
+        _scaled(vector, 1 / math.sqrt(_dot(vector, vector)), vector)
+        _combine(vector, matrix, images[k])
+        size = size if k else _dot(images[0], images[0])
+        if not _TINY < size < _HUGE:
+            return False
+    return True
+
+
+def purest_columns(rest: Array, least: float, taken: Array, spare: Array) -> bool:
+    """It uses `rest` up, and gives the columns' indices. `spare` is two rows of the same length."""
+    (k, n), squares, shares = rest.shape, spare[0], spare[1]
+    for step in range(k):
+        for j in range(n):
+            squares[j] = shares[j] = 0.0
+        for a in range(k):
+            for j in range(n):
+                squares[j] += rest[a, j] * rest[a, j]
+        best = 0
+        for j in range(n):
+            best = j if squares[j] > squares[best] else best
+        if not math.sqrt(squares[best]) > least:
+            return False
+        taken[step] = best
+        for a in range(k):
+            _add(shares, rest[a, best] / squares[best], rest[a])
+        for a in range(k):
+            _add(rest[a], -rest[a, best], shares)
+    return True
+
+
+def measure_columns(matrix: Array, margin: float, lengths: Array, signs: Array) -> bool:
+    """Their lengths, and the signs of their first entries within `margin` of the largest."""
+    m, n = matrix.shape
+    for j in range(n):
+        largest = total = 0.0
+        for i in range(m):
+            largest, total = max(largest, abs(matrix[i, j])), total + matrix[i, j] * matrix[i, j]
+        if not _TINY < total < _HUGE:
+            return False
+        first = 0
+        while abs(matrix[first, j]) < margin * largest:
+            first += 1
+        lengths[j], signs[j] = math.sqrt(total), math.copysign(1.0, matrix[first, j])
+    return True
+
+
 SIGNATURES = {
+    lanczos: (f2, real, f2, f2, f1),
+    purest_columns: (f2, real, i1, f2),
+    measure_columns: (f2, real, f1, f1),
     graded_qr: (f3, f3),
     principal_axes: (f3, f3, f2, f3),
     refilled_svd: (f2, f2, f1, f1, f2, i1, integer, real, flag, f2, f1, f3, f2, f2, f2),

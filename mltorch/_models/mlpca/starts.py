@@ -22,9 +22,10 @@ from mltorch._objective.independent import Independent
 from mltorch._objective.problem import Problem
 from mltorch._utils.settings import settings
 from mltorch_kernels.cells import Cells, Stacked
-from mltorch_kernels.host import read, select
+from mltorch_kernels.host import Array, read, select
 from mltorch_kernels.interface import Backend
 from mltorch_kernels.spectral import Refills, Weighted, refilled_svd
+from mltorch_kernels.survey import MILD
 
 _SPARE_VECTORS = 5  # oversampling, as in Halko, Martinsson and Tropp (2011)
 _ROUGH_REFILLS, _MOST_REFILLS = 3, 20
@@ -53,7 +54,7 @@ class Starts:
         self._layout, self._backend, self._generator = layout, backend, generator
         self._given = Weighted(*sample.batched()[:4])
         self._column_scale = self._given.column_weight[..., None].sqrt()
-        self._is_whole = sample.is_whole
+        self._is_whole, self._is_mild = sample.is_whole, sample.has_mild_weights
         # A small table's weakest component may be near the noise, where a rough start misleads.
         self._is_rough = sample.has_mild_weights and not sample.is_whole
 
@@ -83,10 +84,23 @@ class Starts:
         pinned = ones / ones.norm(dim=-2, keepdim=True) if layout.row_offset else None
         plan = Refills([*lower, rank], most, _STILL, layout.column_offset, pinned)
         vectors, means = refilled_svd(self._given, start[0], plan)
-        parameters = self._settle(self._unscale(vectors[..., :rank], means))
+        parameters = self._unscale(vectors[..., :rank], means)
+        if not self._is_mild:
+            parameters = self._settle(
+                parameters, self._has_faint_cells() if self._is_whole else None
+            )
         if not self._is_whole:  # a component that the sample missed could make this an exact saddle
             parameters += 1e-6 * self._unscale(self._normal(rank, fixed), 0 * means)
         return parameters
+
+    def _has_faint_cells(self) -> Array:
+        """For each member, whether it has gaps, or cells of far less than typical weight.
+
+        If not, settling saved no steps in simulated fits, and ended higher as often as lower.
+        """
+        w, _, rows, columns = self._given
+        least = ((w / rows[..., None]).amin(1) / columns).amin(1)
+        return ~(read([least])[0] > MILD)
 
     def random(self, count: int) -> Tensor:
         return self._settle(torch.cat([self.unsettled() for _ in range(count)]))
@@ -105,12 +119,12 @@ class Starts:
             vectors = torch.cat((vectors, means), 2)
         return (vectors / self._column_scale).nan_to_num_(0, 0, 0)
 
-    def _settle(self, parameters: Tensor) -> Tensor:
+    def _settle(self, parameters: Tensor, wanted: Array | None = None) -> Tensor:
         """A few ALS steps, damped for the sake of columns that the sample barely shows."""
-        if self._is_rough:  # the real steps can do as well
+        is_going = np.ones(len(parameters), bool) if wanted is None else wanted
+        if self._is_rough or not is_going.any():  # the real steps can do as well
             return parameters
         problem, point = self._capped.repeated(len(parameters)), None
-        is_going = np.ones(len(parameters), bool)
         for _ in range(_SETTLING_STEPS):
             point = problem.at(parameters, point)
             assert point.gram is not None

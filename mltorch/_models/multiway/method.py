@@ -24,6 +24,8 @@ from mltorch._models.multiway.interchange import read_model
 from mltorch._models.result import map_tensors, summary
 from mltorch._models.short import warn_of_short
 from mltorch._solvers.options import Options
+from mltorch_kernels.choice import loaded_forms
+from mltorch_kernels.dispatch import using
 from mltorch_kernels.team import ALONE
 
 
@@ -146,7 +148,8 @@ class Multiway(Method):
         def finished(each: Tensor) -> Tensor:
             return narrow(each, self.dtype).contiguous() if each.is_floating_point() else each
 
-        fields = model._replace(factors=filled(model.factors, 0)).each(self.report)
+        with using(loaded_forms(self.like.device)):
+            fields = model._replace(factors=filled(model.factors, 0)).each(self.report)
         fields = map_tensors(fields | {"factors": filled(fields["factors"], math.nan)}, finished)
         fields |= summary(solution, to_chi2, model.factors[0], self.dtype, is_batch)
         fields |= {"dof": dof if is_certain else None, "_known": known, **self._for_new_samples()}

@@ -143,7 +143,8 @@ class _Parafac(Multiway):
         return self.factorisation(fits).each(self._cosines).amin((1, 2)) < _DEGENERATE
 
     def diagnose(self, fit: Any, observations: Observations) -> None:
-        _warn_of_degeneracy(self._cosines(fit._model()))
+        if not all(each.nonnegative for each in self.constraints):  # or no cosine is negative
+            _warn_of_degeneracy(self._cosines(fit._model()))
         super().diagnose(fit, observations)
 
 

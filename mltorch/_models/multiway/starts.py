@@ -18,11 +18,11 @@ from mltorch._data.scaling import Sample
 from mltorch._models.factorisation import Factorisation, lengths, over_batch, times
 from mltorch._models.multiway.arrangement import Arrangement
 from mltorch._objective.model import Model
+from mltorch_kernels.spectral import lanczos, purest_columns
 from mltorch_kernels.survey import shrunk_to_means
 
 _REFILLS = 2
 _MOST_PAIRS = 6
-_DISTINCT = 1e-6
 # Lanczos steps beyond two a vector, which gave the measured tables' starts to six digits; and the
 # shorter side, in steps, from which they are quicker than a full decomposition.
 _SPARE_STEPS, _LANCZOS_FROM = 10, 4
@@ -51,7 +51,7 @@ def _higher_order_svd(
     core, bases = _compress(filled, ranks)
     for axis, constraint in enumerate(model.constraints[: filled.ndim - 1], 1):
         if constraint.nonnegative and (has_core or filled.ndim == 2):
-            turn = _purest(times(filled, axis, bases[axis].T).movedim(axis, 0).flatten(1))
+            turn = purest_columns(times(filled, axis, bases[axis].T).movedim(axis, 0).flatten(1))
             bases[axis], core = bases[axis] @ turn, times(core, axis, torch.linalg.inv(turn))
     if has_core:
         core = _pad(core.movedim(0, -1), (*ranks[1:], ranks[0])).flatten(0, -2)
@@ -165,44 +165,10 @@ def _leading(matrix: Tensor, count: int) -> Tensor:
         return torch.linalg.qr(matrix @ _leading(matrix.mT, count)).Q
     steps = 2 * count + _SPARE_STEPS
     if matrix.ndim == 2 and m > _LANCZOS_FROM * steps:
-        span, image = _lanczos(matrix, steps)
+        noise = random_normal((steps, m), matrix, torch.Generator("cpu").manual_seed(0))
+        span, image = lanczos(matrix, noise)
         return span.T @ _leading(image, count)
     return torch.linalg.eigh(matrix @ matrix.mT).eigenvectors[..., -count:].flip(-1)
-
-
-def _lanczos(matrix: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """Orthonormal rows that span a Krylov space of ``matrix @ matrix.T``, and those times it."""
-    noise = random_normal((steps, len(matrix)), matrix, torch.Generator("cpu").manual_seed(0))
-    span, images = (noise[0] / torch.linalg.vector_norm(noise[0]))[None], []
-    images.append(span[0] @ matrix)
-    # A trace of noise opens new directions where the matrix has no more, or has equal values.
-    size, precision = images[0] @ images[0], torch.finfo(matrix.dtype)
-    for trace in noise[1:] * (1e3 * precision.eps):
-        vector = torch.addmv(trace, matrix, images[-1] / (size + precision.tiny))
-        for _ in range(2):
-            vector = torch.addmv(vector, span.T, span @ vector, alpha=-1)
-        vector = vector / torch.linalg.vector_norm(vector)
-        span = torch.cat((span, vector[None]))
-        images.append(vector @ matrix)
-    return span, torch.stack(images)
-
-
-def _purest(fibres: Tensor) -> Tensor:
-    """Of these columns the largest, and then each time the one least like those already taken.
-
-    Singular vectors change sign, but fibres of the data span the same space and hardly do.
-    """
-    rest, taken, squares = fibres, [], []
-    for _ in range(len(fibres)):
-        square, index = rest.square().sum(0).max(0, keepdim=True)
-        left = rest.index_select(1, index)
-        rest = rest - (left / square) @ (left.T @ rest)
-        taken.append(index)
-        squares.append(square)
-    columns = fibres.index_select(1, torch.cat(taken))
-    is_distinct = (torch.cat(squares).sqrt() > _DISTINCT * fibres.abs().max()).all()
-    identity = torch.eye(len(fibres), dtype=fibres.dtype, device=fibres.device)
-    return (columns / torch.linalg.vector_norm(columns, dim=0)).where(is_distinct, identity)
 
 
 def _pad(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
