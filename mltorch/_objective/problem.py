@@ -170,13 +170,22 @@ class Problem:
 
     def loops(self, n_members: int) -> Any:
         """The module of compiled loops, if they serve this objective and are the quicker."""
-        objective, q = self.objective, self.model.n_coefficients
-        if compiled_forms() is None or not isinstance(objective, Independent):
+        if self._compiled_backend() is None:
             return None
-        from mltorch_kernels.cpu import backend, loops
+        from mltorch_kernels.cpu import loops
 
-        is_served = objective.backend is backend and loops.is_quicker(objective.cells, q, n_members)
-        return loops if is_served else None
+        cells, q = self.objective.cells, self.model.n_coefficients
+        return loops if loops.is_quicker(cells, q, n_members) else None
+
+    def _compiled_backend(self) -> Any:
+        backend = self.objective.backend if isinstance(self.objective, Independent) else None
+        return backend if compiled_forms() and hasattr(backend, "row_inverses") else None
+
+    @property
+    def has_cheap_sweeps(self) -> bool:
+        """Beside the fixed cost of a second-order step."""
+        work = self.objective.cells.n_cells * (self.model.n_coefficients + 2) ** 2
+        return work <= settings().cheap_sweep and bool(self.khatri_rao and self._compiled_backend())
 
     @cached_property
     def khatri_rao(self) -> KhatriRao | None:
@@ -198,12 +207,17 @@ class Problem:
         )
 
     def solved_rows(self, basis: Basis, coefficients: Tensor, always: bool = False) -> Rows:
-        """The kernels factor free rows again in each pass, which is quicker than reading them."""
-        on_rows = self.model.rows
-        if on_rows.is_free and self.objective.correlation is None and not always:
+        """The kernels factor free rows again in each pass, unless they are cheap to keep."""
+        on_rows, backend, limits = self.model.rows, self._compiled_backend(), settings()
+        size = coefficients.numel() * coefficients.shape[-1]
+        is_kept = always or (backend and size <= limits.largest_kept_inverses)
+        if on_rows.is_free and self.objective.correlation is None and not is_kept:
             return Rows(coefficients)
         if on_rows.is_fixed:
             return Rows(coefficients, torch.zeros_like(coefficients).diag_embed())
+        if backend and not on_rows.keeps_sum:
+            solved = on_rows.on_rows(coefficients)
+            return Rows(coefficients, backend.row_inverses(self.objective.cells, basis, solved))
         packed = self.objective.row_equations(basis, coefficients)[0]
         return Rows(coefficients, on_rows.row_inverses(packed, coefficients))
 

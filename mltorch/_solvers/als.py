@@ -68,6 +68,7 @@ class _Running:
     def __init__(self, stage: ALS, problem: Problem, point: Point, tol: float) -> None:
         self.problem, self._stage, self._tol = problem, stage, tol
         model, point, n_members = problem.model, problem.with_gram(point), len(point.chi2)
+        self._loops: Any = problem.khatri_rao and problem.loops(n_members)
         self._blocks, is_due = None, np.ones(n_members, bool)
         if stage.preconditioned:
             self._blocks, plain = point.gram, read([problem.als_step(point).predicted])[0]
@@ -85,7 +86,6 @@ class _Running:
         first = read([point.chi2, point.resolution, self._update.predicted])
         for log, *own in zip(self._logs, *(each.tolist() for each in first), strict=True):
             review(log, self._rules, own[0], own[1], own[2], True)
-        self._loops: Any = problem.khatri_rao and problem.loops(n_members)
         self._memory, self._count = None, 0
         if stage.accelerated:
             shape = n_members, 2, settings().anderson_depth + 1, model.n_parameters
@@ -95,6 +95,8 @@ class _Running:
         stage, problem, limits = self._stage, self.problem, settings()
         # While it is quick, a sweep or two more spare a second-order step.
         margins = 1.0, limits.quick_fall, limits.newton_margin / 10
+        if self._loops:  # and compiled sweeps are so cheap that any pace short of a crawl does
+            margins = limits.gradient_margin, 0.0, limits.gradient_margin
         if stage.preconditioned:
             margins = problem.gradient_margin, 0.0, problem.gradient_margin
         proves = stage.preconditioned and problem.hessian_cost >= limits.cheap_hessian
@@ -154,7 +156,7 @@ class _Running:
         state |= {"image": update.parameters, "memory": self._memory, "logs": self._logs}
         self.point, self._update, state["blocks"] = point, update, self._blocks
         given = self.problem.objective.cells, self.problem.khatri_rao, self._rules
-        return self._loops.alternate(*given, most, state)  # type: ignore[no-any-return]
+        return self._loops.alternate(*given, most, state)
 
     def _step(self, most: int) -> tuple[list[list[float]], Array]:
         device, point = self.point.parameters.device, self.point

@@ -42,7 +42,12 @@ def default_stages(problem: Problem) -> list[Stage]:
     limits, model, objective = settings(), problem.model, problem.objective
     settling = ALS(limits.matrix_patience, accelerated=False, enough=limits.settled)
     if objective.correlation is None and model.is_matrix and model.is_free:
-        return [settling, ALS(limits.matrix_patience, preconditioned=True), LevenbergMarquardt()]
+        # With gaps, Gauss-Newton steps from early on find a lower minimum, and sooner.
+        is_patient = problem.has_cheap_sweeps and objective.cells.complete
+        patience = limits.cheap_matrix_patience if is_patient else limits.matrix_patience
+        return [settling, ALS(patience, preconditioned=True), LevenbergMarquardt()]
+    if problem.has_cheap_sweeps:
+        return [ALS(limits.cheap_patience), LevenbergMarquardt()]
     # Then a second-order step costs little more than one of ALS.
     is_cheap = objective.correlation is not None and is_written_out(model, objective.cells)
     is_cheap &= model.n_parameters <= limits.largest_direct_factor

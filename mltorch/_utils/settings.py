@@ -40,9 +40,15 @@ class Settings:
     # Variable projection finishes a free matrix in a few steps, so ALS must be quick to go on.
     matrix_patience: Patience = Patience(2, 0.02, math.inf)  # noqa: RUF009
     general_patience: Patience = Patience(12, 0.02, 0.02)  # noqa: RUF009
+    # A compiled sweep of so many cells times (rank + 2)² costs a tenth of a second-order step's
+    # fixed cost, and ALS then has more patience.
+    cheap_sweep: int = 2**21
+    cheap_matrix_patience: Patience = Patience(4, 0.3, math.inf)  # noqa: RUF009
+    cheap_patience: Patience = Patience(24, 0.6, 0.02)  # noqa: RUF009
     quick_fall: float = 0.1  # of the predicted reduction in one iteration
     mild_weights: float = 1e-3  # least weight over largest, above which leverage does not matter
     largest_kept_gram: int = 2**18  # numbers; larger column equations are dropped after use
+    largest_kept_inverses: int = 2**19  # numbers, of free rows' inverse factors
     largest_direct_core: int = 400  # entries of a Tucker core that are solved for together
 
     # Levenberg-Marquardt. Damping is relative to the Gauss-Newton matrix's diagonal blocks.
@@ -88,7 +94,7 @@ class Settings:
     # gaps; measured. Under so many cells, the compiled general kernels are the quicker.
     cells_per_gap: int = 50
     cells_per_row: int = 1000
-    least_homoscedastic: int = 2**18
+    least_homoscedastic: int = 2**19
 
     sample_allowance: int = 2**19  # cells in a start's sample, so that memory_limit seldom matters
 

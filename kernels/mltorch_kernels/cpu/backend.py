@@ -109,6 +109,16 @@ def sweep(cells: Cells, basis: Basis, given: Given = None) -> Sweep:
     return Sweep(*_tensors(basis, solved, chi2[..., 0], energy, gram, rhs))
 
 
+def row_inverses(cells: Cells, basis: Basis, solved: Bounded) -> Tensor:
+    """`Rows.inverse` at the start of `solved`, whose rows need not keep their sums."""
+    job = job_of(passes.ROW_INVERSES, basis, Rows(solved.start))
+    b, m, q = job.given.shape
+    job.set(movable=mask(solved.movable), nonnegative=solved.nonnegative)
+    job.set(row_extra=np.empty((b, m, q * q)))
+    _run(cells, basis, job)
+    return _tensors(basis, job.row_extra.reshape(b, m, q, q))[0]
+
+
 def reduced_gram(cells: Cells, basis: Basis, rows: Rows) -> Tensor:
     job, r = job_of(passes.REDUCED_GRAM, basis, rows), basis.n_free
     job.set(gram=np.empty((*job.vectors.shape[:2], r, r)))

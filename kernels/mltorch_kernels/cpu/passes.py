@@ -25,7 +25,8 @@ from mltorch_kernels.cpu.signatures import integer, span
 from mltorch_kernels.cpu.systems import Systems
 from mltorch_kernels.small import REFINEMENTS
 
-STORE, ROW_EQUATIONS, SWEEP, BOUNDED_SWEEP, GIVEN_SWEEP, REDUCED_GRAM, PRODUCT = range(7)
+STORE, ROW_EQUATIONS, SWEEP, BOUNDED_SWEEP, GIVEN_SWEEP = range(5)
+ROW_INVERSES, REDUCED_GRAM, PRODUCT = range(5, 8)
 # Threads that share one member's rows all do the second phase, and one of them the others.
 LAY_OUT, VISIT, WRITE_OUT = 1, 2, 4
 _TILE_CELLS = 2**11  # the two or three tiles in use then fit into the first-level cache
@@ -45,7 +46,7 @@ class Job(Record):
     movable: B3  # (b, m, q)
     inverse: F4  # (b, m, q, q)
     row_vector: F3  # (b, m, q): the coefficients, or b_i
-    row_extra: F3  # (b, m, 1) chi², or (b, m, q(q+1)/2) G_i
+    row_extra: F3  # (b, m, 1) chi², (b, m, q(q+1)/2) G_i, or (b, m, q²) `Rows.inverse`
     energy: F1  # (b,)
     gram: F4  # (b, n, r, r)
     vector: F3  # (b, n, r); or (b, size, size), the Hessian
@@ -100,7 +101,7 @@ def run(
             for band in range((source.m + source.t - 1) // source.t):
                 w = source.stored[member, band]
                 bands.read(source, member, band * source.t, w, at(w, source.n), work.row_chi2)
-        elif phases & VISIT and job.task >= REDUCED_GRAM:
+        elif phases & VISIT and job.task >= ROW_INVERSES:
             differentiate(source, job, member, work, rows)
         elif phases & VISIT:
             sweep(source, job, member, work, rows)
@@ -168,10 +169,7 @@ def sweep(source: Source, job: Job, member: int, work: Work, rows: tuple[int, in
         else:
             take_given(job, member, work, first, count)
         if task == BOUNDED_SWEEP:
-            for a in range(q):
-                fill(own.movable[a], 1.0, n_groups * LANES)
-                for i in range(count if job.movable.exists else 0):
-                    own.movable[a, i] = job.movable[member, first + i, a]
+            _take_movable(job, member, own, first, count)
             for v in range(n_groups):
                 systems.subtract_product(own, v, own.rhs, own.rhs, own.values)
             systems.minimise(own, count, job.nonnegative, job.keeps_sum)
@@ -225,6 +223,14 @@ def take_given(job: Job, member: int, work: Work, first: int, count: int) -> Non
     for a in range(work.q):
         values.lanes[a, (count - 1) // LANES] = 0.0
     transpose(values, at(job.given[member], first), count, work.q)
+
+
+@helper
+def _take_movable(job: Job, member: int, own: Systems, first: int, count: int) -> None:
+    for a in range(own.order):
+        fill(own.movable[a], 1.0, (count + LANES - 1) // LANES * LANES)
+        for i in range(count if job.movable.exists else 0):
+            own.movable[a, i] = job.movable[member, first + i, a]
 
 
 @helper
@@ -283,19 +289,31 @@ def take_rows(job: Job, member: int, work: Work, w: F2, n: int, first: int, coun
     for j in range(0, n, work.c):
         size = triangle(q), n_groups * LANES, min(work.c, n - j)
         transposed_product(work.systems.gram, at(work.columns, j), at(w, j), size, j > 0)
+    own = work.systems
+    _take_movable(job, member, own, first, count)
     for v in range(n_groups):
-        systems.factorise(work.systems, v, False)
-        systems.invert(work.systems, v, work.inverse)
+        for a in range(q):
+            is_inside = own.values.lanes[a, v] > 0.0
+            movable = own.movable.lanes[a, v]
+            own.free.lanes[a, v] = where(is_inside, movable, 0.0) if job.nonnegative else movable
+        systems.factorise(own, v, True)
+        systems.invert(own, v, work.inverse)
 
 
 @helper
 def differentiate(source: Source, job: Job, member: int, work: Work, rows: tuple[int, int]) -> None:
-    """The Hessian times a direction, or the diagonal blocks of the Gauss-Newton matrix."""
+    """The Hessian times a direction, the Gauss-Newton matrix's diagonal blocks, or the inverse
+    factors that both need.
+    """
     fill(work.sums[0], 0.0, source.n * work.width)
     for first in range(rows[0], rows[1], source.t):
         count = min(source.t, rows[1] - first)
         w, x = bands.fetch(source, member, first, work.w, work.x, work.row_chi2)
         take_rows(job, member, work, w, source.n, first, count)
+        if job.task == ROW_INVERSES:
+            flat = matrix(work.inverse[0, 0], work.z.step)
+            transpose(at(job.row_extra[member], first), flat, work.q * work.q, count)
+            continue
         regressors(work, count, job.task == REDUCED_GRAM)
         if job.task == REDUCED_GRAM:
             _add_reduced_gram(job, member, work, w, source.n, count)

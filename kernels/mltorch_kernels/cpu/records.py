@@ -6,7 +6,9 @@ A tuple of arrays is copied field by field at each call, which is slow to run an
 from __future__ import annotations
 
 import ctypes
+import math
 import struct
+from functools import lru_cache
 from typing import Any, ClassVar, get_type_hints
 
 import numpy as np
@@ -47,36 +49,42 @@ class Record:
         self.set(**fields)
 
     def set(self, **fields: Any) -> None:
-        vars(self).update(fields)  # which keeps the arrays alive
-        table = vars(self)["_table"]
+        own = vars(self)
+        own.update(fields)  # which keeps the arrays alive
+        table = own["_table"]
         for name, value in fields.items():
             kind, slot, dtype = self.fields[name]
-            if dtype is not None:
-                table[slot : slot + kind.ndim] = _described(value, kind.ndim, dtype)
-            elif kind is types.float64:
+            if dtype is None and kind is types.float64:
                 struct.pack_into("d", table, 8 * slot, value)
-            else:
+            elif dtype is None:
                 table[slot] = vars(value)["address"] if isinstance(value, Record) else int(value)
+            elif value is None or not value.size:
+                table[slot] = 0
+            elif value.ndim != kind.ndim or value.dtype != dtype:
+                raise TypeError(f"A kernel needs {kind.ndim} axes of {dtype} for {name}.")
+            else:
+                steps = _steps(value.shape, value.strides, dtype.itemsize)
+                table[slot : slot + kind.ndim] = _address(value), *steps
 
 
-def _described(array: Array | None, ndim: int, dtype: Any) -> list[int]:
-    if array is None or not array.size:
-        return [0] * ndim
-    *steps, last = (
-        a // array.itemsize if n > 1 else 0 for a, n in zip(array.strides, array.shape, strict=True)
-    )
-    if array.ndim != ndim or array.dtype != dtype or last != (array.shape[-1] > 1):
-        raise TypeError(f"A kernel needs {ndim} axes of {dtype}, the last of them contiguous.")
-    return [array.ctypes.data, *steps]
+@lru_cache(1024)
+def _steps(shape: tuple[int, ...], strides: tuple[int, ...], item_size: int) -> tuple[int, ...]:
+    *steps, last = (a // item_size if n > 1 else 0 for a, n in zip(strides, shape, strict=True))
+    if last != (shape[-1] > 1):
+        raise TypeError("A kernel needs an array whose last axis is contiguous.")
+    return tuple(steps)
+
+
+def _address(array: Array) -> int:
+    """As NumPy's C macro ``PyArray_DATA`` reads it; ``array.ctypes`` takes ten times as long."""
+    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
 
 
 def zeros(*shape: int) -> Array:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = 1
-    for each in shape:
-        size *= each
+    size = math.prod(shape)
     memory = np.zeros(size + _LINE // 8)
-    skip = -memory.ctypes.data % _LINE // 8
+    skip = -_address(memory) % _LINE // 8
     return memory[skip : skip + size].reshape(shape)
 
 
