@@ -27,6 +27,7 @@ from mltorch_kernels.iterative import (
     conjugate_gradients,
     dot,
 )
+from mltorch_kernels.serial import using_threads
 from mltorch_kernels.small import diagonal_blocks, inverse_factor
 
 _CLOSE_ENOUGH, _ONLY_GAUGE = 1e-10, 1e-24  # squared residuals, relative
@@ -229,7 +230,8 @@ class Quadratic:
         blocks.addcmul_(
             self._identity if metric is None else metric, per_member(damping.size, blocks)
         )
-        factor, info = torch.linalg.cholesky_ex(matrix)
+        with using_threads(matrix.numel() * matrix.shape[1] > settings().threaded_cholesky):
+            factor, info = torch.linalg.cholesky_ex(matrix)
         return factor, info
 
 

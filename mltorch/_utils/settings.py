@@ -96,6 +96,11 @@ class Settings:
     cells_per_row: int = 1000
     least_homoscedastic: int = 2**19
 
+    # Threads. Below so many cells, and so many members times the Hessian's order cubed, a second
+    # thread gains under a tenth alone and loses half beside a busy process; measured.
+    threaded_cells: int = 2**18
+    threaded_cholesky: int = 500**3
+
     sample_allowance: int = 2**19  # cells in a start's sample, so that memory_limit seldom matters
 
 

@@ -84,7 +84,8 @@ def cp_als_step(
     if old.shape[2] > _LARGEST_FACTORED or (gram.shape[1] < n and n * old.shape[2] ** 2 > 2**18):
         return NotImplemented  # a gram that all columns share makes plain matrix products
     r, out, predicted = old.shape[2], np.empty((2, *old.shape)), np.empty(len(old))
-    factors = kept((r, starts.tobytes()), n * r * r, lambda: Factors.of(starts, r))
+    size = (old.shape[1] + n // int(np.diff(starts).min())) * r * r
+    factors = kept((r, starts.tobytes()), size, lambda: Factors.of(starts, r))
     equations, spare = (
         (array(gram, 4), array(rhs, 3), mask(movable), kinds),
         np.zeros((n, factors.width)),

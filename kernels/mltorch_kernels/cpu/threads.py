@@ -16,7 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
 
-import torch
+from mltorch_kernels.serial import allowed_threads, runtime_function
 
 Result = TypeVar("Result")
 # About 0.3 ms. Less is done before another thread has woken, above all if its core is busy.
@@ -31,7 +31,7 @@ def sweep_cost(m: int, n: int, q: int) -> int:
 
 def worth(cost: int, most: int) -> int:
     """How many threads, up to `most`, so many multiply-adds repay."""
-    return max(1, min(torch.get_num_threads(), cost // _COST_PER_THREAD, most))
+    return max(1, min(allowed_threads(), cost // _COST_PER_THREAD, most))
 
 
 def share(work: Callable[[tuple[int, int]], None], count: int, cost: int) -> None:
@@ -49,7 +49,7 @@ def run_parts(work: Callable[[int], Result], n_parts: int) -> list[Result]:
     if parallel is None:
         return list(_pool(os.getpid()).map(work, range(n_parts)))
 
-    waiting = deque([*range(n_parts), *[None] * torch.get_num_threads()])
+    waiting = deque([*range(n_parts), *[None] * allowed_threads()])
     results: dict[int, Result] = {}
     errors: list[BaseException] = []
 
@@ -61,7 +61,7 @@ def run_parts(work: Callable[[int], Result], n_parts: int) -> list[Result]:
             errors.append(error)
 
     # The whole team, even for fewer parts: OpenMP would dismiss the threads left out.
-    parallel(_Region(region), None, torch.get_num_threads(), 0)
+    parallel(_Region(region), None, allowed_threads(), 0)
     if errors:
         raise errors[0]
     return [results[part] for part in range(n_parts)]
@@ -70,9 +70,7 @@ def run_parts(work: Callable[[int], Result], n_parts: int) -> list[Result]:
 @cache
 def _openmp_parallel() -> Any:
     """The entry to a parallel region, in whichever OpenMP runtime torch is linked to."""
-    try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except (AttributeError, OSError):
+    if (parallel := runtime_function("GOMP_parallel")) is None:
         return None
     parallel.argtypes = _Region, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
     parallel.restype = None
