@@ -73,4 +73,4 @@ def review(
     if is_crawling or not chi2 > resolution:
         log[VERDICT] = HAND_OVER
     elif not predicted > max(rules.enough * chi2, small):
-        log[VERDICT] = CONVERGED if rules.proves and count >= rules.window else HAND_OVER
+        log[VERDICT] = CONVERGED if rules.proves and count >= 2 else HAND_OVER

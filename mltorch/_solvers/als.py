@@ -72,7 +72,7 @@ class _Running:
         self._blocks, is_due = None, np.ones(n_members, bool)
         if stage.preconditioned:
             self._blocks, plain = point.gram, read([problem.als_step(point).predicted])[0]
-            is_due = plain < settings().settled * point.chi2
+            is_due = (plain < settings().settled * point.chi2) | problem.objective.cells.complete
             if problem.has_leverage and is_due.any():
                 basis = model.basis(point.parameters)
                 rows = problem.solved_rows(basis, point.coefficients)

@@ -65,6 +65,7 @@ class _Member:
     def __init__(self, chi2: float, resolution: float, tol: float, gradient_size: float) -> None:
         self.chi2, self.resolution, self._tol, self._limits = chi2, resolution, tol, settings()
         self._damping = self._limits.first_damping
+        self._floor = 0.0  # what the Hessian lately needed to be definite
         self._form = _NEWTON if gradient_size < self._limits.near * chi2 else _EXPLORING
         if gradient_size <= self._negligible():
             self._damping = self._limits.least_damping
@@ -94,18 +95,34 @@ class _Member:
             step = step or (yield _Solve(self._damping, self._form, is_proof))
             if math.isnan(step.predicted):
                 self._damping = step.stronger
+                self._floor = step.stronger if self._form.exact else self._floor
             elif step.predicted <= least_reduction:
                 break
             elif reduction := (yield _Try(1.0, 0.0)):
                 ratio, length = reduction / step.predicted, 2.0
-                # The model curves more than chi² does, so the minimum along the step lies beyond.
-                while ratio > self._limits.longer_from and (more := (yield _Try(length, 0.0))):
+                while self._is_short(step, ratio) and (more := (yield _Try(length, 0.0))):
                     reduction, length = reduction + more, 2 * length
                 self._adapt(ratio, reduction / (self.chi2 + reduction))
+                return True
+            elif self._form.exact and (yield from self._backtrack()):
                 return True
             else:
                 self._damping = max(10 * self._damping, 0 if self._form.even else step.stronger)
             step = None
+        return False
+
+    def _is_short(self, step: _Step, ratio: float) -> bool:
+        """Whether chi² curves less than the model does, or the model less than the damping."""
+        is_held_back = self._form.exact and ratio > 0.75 and step.stronger < 3 * self._damping
+        return is_held_back or ratio > self._limits.longer_from
+
+    def _backtrack(self) -> Requests:
+        """Near a saddle, a little more damping turns a step that is far too long into one that is
+        far too short. So a part of the long one is tried first (Nocedal and Yuan 1998).
+        """
+        for length in self._limits.backtracking:
+            if (yield _Try(length, 0.0)):
+                return True
         return False
 
     def _adapt(self, ratio: float, decrease: float) -> None:
@@ -120,6 +137,8 @@ class _Member:
             self._damping *= (
                 0.1 if abs(ratio - 1) < 0.1 else 0.3 if ratio > 0.75 else 0.7 if ratio > 0.25 else 2
             )
+            self._floor *= limits.floor_decay
+            self._damping = max(self._damping, self._floor)
             self._form = _EXPLORING if decrease > 10 * limits.near else _NEWTON
             # Residuals in very precise cells can curve the Hessian so that it misleads.
             if self._damping > 0.3 and decrease < limits.near / 100:

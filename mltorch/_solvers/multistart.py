@@ -43,8 +43,7 @@ def default_stages(problem: Problem) -> list[Stage]:
     settling = ALS(limits.matrix_patience, accelerated=False, enough=limits.settled)
     if objective.correlation is None and model.is_matrix and model.is_free:
         # With gaps, Gauss-Newton steps from early on find a lower minimum, and sooner.
-        is_patient = problem.has_cheap_sweeps and objective.cells.complete
-        patience = limits.cheap_matrix_patience if is_patient else limits.matrix_patience
+        patience = limits.complete_patience if objective.cells.complete else limits.matrix_patience
         return [settling, ALS(patience, preconditioned=True), LevenbergMarquardt()]
     if problem.has_cheap_sweeps:
         return [ALS(limits.cheap_patience), LevenbergMarquardt()]

@@ -46,7 +46,7 @@ class Steps(NamedTuple):
     moves: Tensor
     predicted: Array  # the reduction of chi²; NaN if the damped model has no minimum
     is_minimum: Array  # whether the solve was finished
-    # The damping that would halve the step or, if there is no minimum, twice one that gives none.
+    # The damping that would halve the step or, if there is no minimum, the next one to try.
     stronger: Array
 
 
@@ -89,7 +89,7 @@ class Quadratic:
         if bounded := within_bounds(self._at, factor, solution, moves):
             solution, moves, work = *bounded[:2], read([bounded[2]])[0]
         predicted, stronger = self._assessed(solution, damping, metric)
-        stronger = np.where(failed, 2 * damping.size, stronger)
+        stronger = np.where(failed, 4 * damping.size, stronger)
         return Steps(moves, np.where(failed, np.nan, predicted - work), ~failed, stronger)
 
     def _assessed(self, solution: Tensor, damping: Damping, metric: Tensor | None) -> list[Array]:

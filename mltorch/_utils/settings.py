@@ -39,11 +39,11 @@ class Settings:
     settled: float = 0.02  # predicted reduction over chi², below which a free matrix is accelerated
     # Variable projection finishes a free matrix in a few steps, so ALS must be quick to go on.
     matrix_patience: Patience = Patience(2, 0.02, math.inf)  # noqa: RUF009
+    complete_patience: Patience = Patience(4, 0.3, math.inf)  # the same with no gaps  # noqa: RUF009
     general_patience: Patience = Patience(12, 0.02, 0.02)  # noqa: RUF009
     # A compiled sweep of so many cells times (rank + 2)² costs a tenth of a second-order step's
     # fixed cost, and ALS then has more patience.
     cheap_sweep: int = 2**21
-    cheap_matrix_patience: Patience = Patience(4, 0.3, math.inf)  # noqa: RUF009
     cheap_patience: Patience = Patience(24, 0.6, 0.02)  # noqa: RUF009
     quick_fall: float = 0.1  # of the predicted reduction in one iteration
     mild_weights: float = 1e-3  # least weight over largest, above which leverage does not matter
@@ -57,6 +57,9 @@ class Settings:
     most_damping: float = 1e8
     near: float = 1e-3  # relative decrease, below which Newton steps beat Gauss-Newton's; measured
     longer_from: float = 1.5  # actual over predicted reduction when the best step is doubled
+    # These two were chosen on some forty fits of measured data, at ranks too high and too low.
+    backtracking: tuple[float, ...] = (0.4, 0.15)  # the parts of a failed Newton step to try
+    floor_decay: float = 0.3  # in a step, of the least damping after an indefinite Hessian
     largest_hessian: int = 2048  # parameters; the matrix then takes 32 MB
     cheap_hessian: float = 4  # its cost in products, below which conjugate gradients cannot win
     most_products: int = 300  # for one step; the next step makes up the rest
