@@ -52,6 +52,10 @@ class Samples:
         """The shape of X with the rows of all processes."""
         return torch.Size((self.shape[0] + self.team.other_rows, *self.shape[1:]))
 
+    @property
+    def is_independent(self) -> bool:
+        return isinstance(self._errors, Independent)
+
     def refuse_tied_rows(self, option: str) -> None:
         if self._errors._ties_rows(len(self.shape)):
             raise ValueError(

@@ -20,8 +20,10 @@ from mltorch._models.method import Method, fit_one
 from mltorch._models.result import on_device
 from mltorch._solvers.checkpoint import Plan, in_words
 from mltorch._solvers.options import Options
+from mltorch._utils.settings import settings
 from mltorch.noise import Noise
 from mltorch_kernels.choice import fitting
+from mltorch_kernels.serial import using_threads
 
 
 class Placement(NamedTuple):
@@ -114,14 +116,15 @@ def _fitted(
     if placement.checkpoint is not None:
         if options.seed is None:
             raise ValueError("A fit can be resumed only if its starts repeat. Give it a seed.")
-        settings = {**model, "shape": tuple(samples.whole_shape)}
-        words = ", ".join(f"{name}={in_words(each)}" for name, each in settings.items())
+        defining = {**model, "shape": tuple(samples.whole_shape)}
+        words = ", ".join(f"{name}={in_words(each)}" for name, each in defining.items())
         plan = Plan.checked(placement.checkpoint, placement.checkpoint_every, words)
         options = replace(options, checkpoint=plan)
     if options.seed is None and samples.team.size > 1:
         drawn = samples.team.table([float(torch.randint(2**31, (), device="cpu"))])
         options = replace(options, seed=int(drawn[0][0]))
     fit, start = fit_batch if method.batch else fit_one, method.start(init)
-    with fitting(samples.like.device, samples.team):
+    is_large = samples.shape.numel() > settings().threaded_cells or not samples.is_independent
+    with fitting(samples.like.device, samples.team), using_threads(is_large):
         found = fit(method, samples, start, options)
     return found if samples.like.device == samples.home else on_device(found, samples.home)
