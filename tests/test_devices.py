@@ -16,6 +16,7 @@ from mltorch._models.multiway import preparation, search
 from mltorch._solvers import als, quadratic
 from mltorch._solvers.linearisation import Linearisation
 from mltorch._utils import devices
+from mltorch._utils.settings import settings
 from mltorch_kernels import cells, host
 from tests.counting import counting
 from tests.multiway import compose, measure, never_rises, peaks, trilinear, with_core
@@ -178,7 +179,7 @@ def test_a_sweep_reads_back_seldom_and_does_no_more_for_more_data(
 
 def test_conjugate_gradients_read_back_seldom(rng, monkeypatch, tune, as_if_on_a_gpu):
     monkeypatch.setenv("MLTORCH_KERNELS", "torch")
-    tune(largest_hessian=0)
+    tune(largest_hessian=0, complete_patience=settings().matrix_patience)
     solve, product = quadratic.conjugate_gradients, Linearisation.hessian_product
     reads, products = [], []
 

@@ -89,9 +89,11 @@ def _solve_freely(
     vectors, triangle = given.vectors, torch.eye(q, dtype=cells.dtype, device=cells.device)
     if column_weight.count_nonzero() >= q:
         orthonormal, upper = weighted_qr(vectors, column_weight)
-        floor = PIVOT_ROUNDINGS * torch.finfo(cells.dtype).eps * upper.norm(dim=0)
-        if (upper.diagonal().abs() > floor).all():  # false if the basis is rank deficient
-            vectors, triangle = orthonormal, upper
+        floor = PIVOT_ROUNDINGS * torch.finfo(cells.dtype).eps
+        if (upper.diagonal().abs() > floor * upper.norm(dim=0)).all():  # unless rank deficient
+            # A score must not be determined from loadings that are only rounding errors.
+            is_rounding = orthonormal.square() * column_weight[:, None] < floor**2
+            vectors, triangle = orthonormal.masked_fill(is_rounding, 0), upper
     basis = _as_batch(given._replace(vectors=vectors))
     sweep = objective.sweep(basis)
     whitening = inverse_factor(unpack(objective.row_equations(basis)[0][0]))
