@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse, stats
 
 from bench import peers
-from bench.measure import Array, medians, once, verdict
+from bench.measure import Array, low_rank, medians, once, verdict
 from bench.peak import peak_bytes
 from mltorch import noise
 from mltorch.numpy import mlpca
@@ -90,8 +90,35 @@ def against_svd() -> None:
     verdict("time over that of the SVD with all 500 vectors", ours / thin, "at most", 2)
 
 
+def with_baselines(m: int, n: int, gaps: float) -> tuple[Array, Array, Array, Array]:
+    """X without and with an offset and a slope in each row, its sd, and those two shapes."""
+    rng, (X, sd) = np.random.default_rng(1), low_rank(m, n, 3)
+    X[rng.random(X.shape) < gaps] = np.nan
+    shapes = np.vander(np.linspace(-1, 1, n), 2)
+    return X, X + rng.normal(size=(m, 2)) @ shapes.T, sd, shapes
+
+
+def prepare_low_rank(m: int, n: int, gaps: float) -> Callable[[], Any]:
+    _, X, sd, shapes = with_baselines(m, n, gaps)
+    return lambda: mlpca(X, 3, noise=noise.LowRank(sd, shapes), n_starts=1)
+
+
+def against_independent() -> None:
+    for m, n, gaps in (2000, 500, 0.0), (2000, 500, 0.2), (500, 2000, 0.0):
+        X, _, sd, _ = with_baselines(m, n, gaps)
+        call = prepare_low_rank(m, n, gaps)
+        independent = partial(mlpca, X, 3, sd=sd, n_starts=1)
+        (ours, plain), fit = medians({"ours": call, "plain": independent}, 3).values(), call()
+        print(f"{m} x {n}, LowRank, {gaps:.0%} gaps: {ours:.3f} s, p {fit.p_value:.2f}")
+        verdict("time over that of independent errors", ours / plain, "at most", 5, fit.converged)
+    for m, n in (2000, 500), (8000, 500), (2000, 2000):
+        ratio = peak_bytes(prepare_low_rank, m, n, 0.0) / (16 * m * n)
+        print(f"{m} x {n}, LowRank: peak memory {ratio:.1f} times X and sd")
+
+
 def main() -> None:
     against_andrews()
+    against_independent()
     against_svd()
     for kind, title in ("Correlated", "1000 x 200, one block a row"), ("Full", "300 x 200, banded"):
         call, size = _large(kind)

@@ -21,7 +21,7 @@ def test_it_runs_each_model_on_each_back_end_and_writes_three_files(tmp_path, ca
     record = json.loads((tmp_path / "bench.json").read_text())
     rows = [row for row in record["results"] if row["device"] == "cpu"]
     expected = {(model, kernels) for model in cases.CASES for kernels in ("torch", "numba")}
-    assert {(row["model"], row["kernels"]) for row in rows} == expected - {("correlated", "numba")}
+    assert {(row["model"], row["kernels"]) for row in rows} == expected
     fit = next(row for row in rows if row["model"] == "mlpca")
     assert fit["chi2"] == pytest.approx((100 - 2) * (10 - 2), rel=0.2)
     read = 2 * 4 * 1000 * fit["n_iter"] / fit["seconds"]

@@ -7,10 +7,14 @@ import mltorch
 from mltorch_kernels import cells
 
 
-@pytest.mark.parametrize("own_factors", [False, True])
 @pytest.mark.parametrize(
-    ("shape", "dim", "constraints"),
-    [((30, 8), 1, None), ((8, 30), 0, None), ((5, 30, 4), 0, "nonnegative"), ((5, 30, 4), 2, None)],
+    ("shape", "dim", "constraints", "own_factors"),
+    [
+        ((30, 8), 1, None, True),  # with shared factors, a matrix needs no precision
+        ((8, 30), 0, None, True),
+        *(((5, 30, 4), 0, "nonnegative", own) for own in (False, True)),
+        *(((5, 30, 4), 2, None, own) for own in (False, True)),
+    ],
 )
 def test_blocks_change_nothing(monkeypatch, tune, shape, dim, constraints, own_factors):
     generator = torch.Generator().manual_seed(0)

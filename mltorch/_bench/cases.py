@@ -26,7 +26,6 @@ class Ran(NamedTuple):
 class Case(NamedTuple):
     n_ways: int
     prepare: Callable[[Tensor, Tensor], Callable[[], Ran]]  # from X and sd on the device
-    uses_kernels: bool = True
 
 
 def simulated(n_cells: int, n_ways: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -79,7 +78,7 @@ CASES = {
     "miles": Case(2, _fitting(_miles)),
     "parafac": Case(3, _fitting(lambda X, sd: mltorch.parafac(X, RANK, sd=sd, progress=False))),
     "tucker": Case(3, _fitting(lambda X, sd: mltorch.tucker(X, RANK, sd=sd, progress=False))),
-    "correlated": Case(2, _fitting(_correlated), uses_kernels=False),
+    "correlated": Case(2, _fitting(_correlated)),
 }
 
 

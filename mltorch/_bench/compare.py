@@ -52,7 +52,7 @@ def compare(
     for model, size, dtype in product(models, sizes, dtypes):
         data, first = simulated(size, CASES[model].n_ways, getattr(torch, dtype)), None
         for device, its_limits in limits.items():
-            for kernels in _back_ends(device) if CASES[model].uses_kernels else ["torch"]:
+            for kernels in _back_ends(device):
                 with _forced(kernels):
                     row = _measure(model, data, device, its_limits, repeats)
                 first = first or row

@@ -29,10 +29,17 @@ class Layout(NamedTuple):
     rank: int
     row_offset: bool
     column_offset: bool
+    # (n, k): known vectors that take the place of the row offset's ones, with k unknowns d_i.
+    # Such a layout has no transpose.
+    pinned: Tensor | None = None
+
+    @property
+    def n_pinned(self) -> int:
+        return int(self.row_offset) if self.pinned is None else self.pinned.shape[1]
 
     @property
     def per_row(self) -> int:
-        return self.rank + self.row_offset
+        return self.rank + self.n_pinned
 
     @property
     def per_column(self) -> int:
@@ -48,15 +55,21 @@ class Layout(NamedTuple):
     def basis(self, parameters: Tensor) -> Basis:
         """The columns' unknowns as the kernels take them."""
         vectors = parameters[..., : self.rank] if self.column_offset else parameters
-        if self.row_offset:
+        if self.pinned is not None:
+            vectors = torch.cat((self.pinned.expand(*vectors.shape[:-1], -1), vectors), -1)
+        elif self.row_offset:
             vectors = torch.nn.functional.pad(vectors, (1, 0), value=1.0)
-        return Basis(
-            vectors, parameters[..., -1] if self.column_offset else None, int(self.row_offset)
-        )
+        return Basis(vectors, parameters[..., -1] if self.column_offset else None, self.n_pinned)
+
+    def pinned_span(self, scale: Tensor) -> Tensor:
+        """Orthonormal vectors that span the pinned ones times `scale`, (..., n, 1)."""
+        if self.pinned is None:
+            return scale / scale.norm(dim=-2, keepdim=True)
+        return torch.linalg.qr(scale * self.pinned).Q
 
     def swap(self, coefficients: Tensor) -> Tensor:
         """The rows' unknowns as parameters of the transposed layout."""
-        return coefficients.roll(-1, -1) if self.row_offset else coefficients
+        return coefficients.roll(-self.n_pinned, -1) if self.row_offset else coefficients
 
 
 class Bilinear(Model):
@@ -73,7 +86,7 @@ class Bilinear(Model):
     ) -> None:
         shape = weights.shape[-1], layout.per_column
         super().__init__([shape], layout.per_row, rows, constraints, weights.view(-1, shape[0]))
-        self.layout, self.n_pinned = layout, int(layout.row_offset)
+        self.layout, self.n_pinned, self.pins_ones = layout, layout.n_pinned, layout.pinned is None
 
     def basis(self, parameters: Tensor) -> Basis:
         return self.layout.basis(parameters)
@@ -116,7 +129,13 @@ class Bilinear(Model):
         if not self.rotates:
             return super().normalise(parameters)
         moments = None if gram is None else mean_shape(gram)
-        return orthonormalise(parameters, self.weights, moments, self.layout.rank, self.n_pinned)
+        if self.pins_ones:
+            return orthonormalise(
+                parameters, self.weights, moments, self.layout.rank, self.n_pinned
+            )
+        span = weighted_qr(self.basis(parameters).vectors[..., : self.n_pinned], self.weights)[0]
+        rest = parameters - span @ (span.mT @ (self.weights[..., None] * parameters))
+        return orthonormalise(rest, self.weights, moments, self.layout.rank, 0)
 
     def gauge(self, parameters: Tensor) -> Gauge:
         if not self.rotates:

@@ -46,6 +46,7 @@ class Model:
     is_khatri_rao = False  # whether the basis is the Khatri-Rao product of the factors
     is_matrix = False  # whether the one factor is the basis itself
     n_pinned = 0  # see `Basis`
+    pins_ones = True  # whether a pinned vector can only be an offset's ones
 
     def __init__(
         self,

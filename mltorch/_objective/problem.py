@@ -191,7 +191,7 @@ class Problem:
     def khatri_rao(self) -> KhatriRao | None:
         """The model, if the compiled loop of ALS takes it."""
         model, kinds = self.model, self._kinds
-        if kinds is None or kinds[:, 1].any() or model.rows.is_fixed:
+        if kinds is None or kinds[:, 1].any() or model.rows.is_fixed or not model.pins_ones:
             return None
         return KhatriRao(
             model.starts,

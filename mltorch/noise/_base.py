@@ -14,7 +14,7 @@ from mltorch._data.matching import Mode
 from mltorch._data.tensors import is_traced, wants_gradient, working_dtype
 from mltorch._data.validation import Observations, validate
 from mltorch._utils.warnings import warn
-from mltorch.noise._precision import Precision
+from mltorch.noise._precision import Latent, Precision
 from mltorch_kernels.cells import Cells, Index, is_observed
 
 
@@ -128,6 +128,10 @@ class Noise:
 
     def _separable_roots(self, shape: torch.Size) -> list[Tensor] | None:
         """If the covariance is a Kronecker product, each mode's root: see `SeparablePrecision`."""
+        return None
+
+    def _latent(self, shape: torch.Size) -> Latent | None:
+        """See `Precision.latent`."""
         return None
 
     def _ties_rows(self, n_modes: int) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from mltorch._data.validation import BadCells, Observations
 from mltorch.noise._base import Noise, Recipe, check_fibres, checked_dim, observe, of_samples
 from mltorch.noise._calculus import log_determinant
 from mltorch.noise._independent import Independent
-from mltorch.noise._precision import Precision
+from mltorch.noise._precision import Latent, Precision
 from mltorch_kernels.cells import Index, distinct
 
 
@@ -81,8 +82,14 @@ class LowRank(Noise):
         factors = of_samples(self.factors, rows, len(shape) + 1)
         return LowRank(self._independent._of_rows(rows, shape).sd, factors, self.dim)
 
+    def _latent(self, shape: torch.Size) -> Latent | None:
+        if self.factors.shape[:-2].numel() > 1:
+            return None
+        factors = self.factors.reshape(self.factors.shape[-2:]).nan_to_num(0, 0, 0)
+        return Latent(self._checked_dim(shape), factors, self.sd.expand(shape).__getitem__)
+
     def _precision(self, observed: Tensor) -> Precision:
-        return _LowRankPrecision(observed, self.sd, self.factors, self.dim % observed.ndim)
+        return _LowRankPrecision(observed, self)
 
     def _of_samples(self, kept: Tensor, shape: torch.Size) -> LowRank:
         if not self._ties_rows(len(shape)):
@@ -114,22 +121,31 @@ class LowRank(Noise):
 class _LowRankPrecision(Precision):
     """With ``G = F / sd`` and ``L Lᵀ = I + GᵀG``, a root is ``(I - G (Lᵀ + I)⁻¹ L⁻¹ Gᵀ) / sd``."""
 
-    def __init__(self, observed: Tensor, sd: Tensor, factors: Tensor, dim: int) -> None:
+    def __init__(self, observed: Tensor, errors: LowRank) -> None:
+        self._errors, dim = errors, errors.dim % observed.ndim
         dtype, seen = working_dtype(observed.device), observed.movedim(dim, -1)
-        sd = sd.to(observed.device, dtype).expand(observed.shape).movedim(dim, -1)
-        factors = factors.to(sd)
-        if (is_bad := ~factors.isfinite().all(-1) & seen).any():
+        sd = errors.sd.to(observed.device, dtype).expand(observed.shape).movedim(dim, -1)
+        factors = errors.factors.to(sd)
+        if not factors.isfinite().all() and (is_bad := ~factors.isfinite().all(-1) & seen).any():
             raise BadCells(
                 "factors is not finite for the observed cell {position}. Give it a value, or mark "
                 "the cell as missing with NaN in X.",
                 tuple(is_bad.movedim(-1, dim).nonzero()[0].tolist()),
             )
-        self._factors, self._dim = factors.nan_to_num(0, 0, 0), dim
-        variance = sd.where(seen, 0).max() ** 2 + self._factors.square().sum((-2, -1)).max()
+        self._factors, self._dim, self._sd = factors.nan_to_num(0, 0, 0), dim, sd
+        largest = distinct(sd).max() if distinct(seen).all() else sd.where(seen, 0).max()
+        variance = largest**2 + self._factors.square().sum((-2, -1)).max()
         super().__init__(observed, {dim}, float(variance))
-        self._scale = sd.reciprocal().where(seen, 0)
-        weights, rank = self._scale.square(), factors.shape[-1]
-        identity = torch.eye(rank, dtype=dtype, device=self.device)
+
+    @cached_property
+    def _scale(self) -> Tensor:
+        """Only once it is needed: a fit that takes the `latent` form applies no precision."""
+        return self._sd.reciprocal().masked_fill_(~self.observed.movedim(self._dim, -1), 0)
+
+    @cached_property
+    def _middle(self) -> Tensor:
+        weights, rank = self._scale.square(), self._factors.shape[-1]
+        identity = torch.eye(rank, dtype=self.dtype, device=self.device)
         rows = [self._gather(weights * self._factors[..., a]) for a in range(rank)]
         root, failed = torch.linalg.cholesky_ex(torch.stack(rows, -1) + identity)
         if failed.any():
@@ -138,7 +154,10 @@ class _LowRankPrecision(Precision):
                 "Merge them into one, or raise sd."
             )
         inverse = torch.linalg.solve_triangular(root, identity, upper=False)
-        self._middle = torch.linalg.solve_triangular(root.mT + identity, inverse, upper=True)
+        return torch.linalg.solve_triangular(root.mT + identity, inverse, upper=True)
+
+    def latent(self) -> Latent | None:
+        return self._errors._latent(self.shape)
 
     def narrowed(self, mode: int, span: slice) -> Precision | None:
         if mode == self._dim:

@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mltorch._data.tensors import working_dtype
+from mltorch_kernels.cells import Index
 from mltorch_kernels.small import inverse_factor
 
 BATCH_CELLS = 2**18  # cells multiplied by P at once, though never less than one tensor
+
+
+class Latent(NamedTuple):
+    """Errors that are independent but for ``factors @ a`` in each fibre, with a standard normal."""
+
+    dim: int
+    factors: Tensor  # (size of the mode, k), finite
+    sd: Callable[[Index], Tensor]  # of the independent part, for some samples and in their shape
 
 
 class Precision:
@@ -61,6 +72,10 @@ class Precision:
 
     def separable_roots(self) -> list[Tensor] | None:
         """If nothing is missing and the covariance is a Kronecker product, each mode's root."""
+        return None
+
+    def latent(self) -> Latent | None:
+        """If the correlation comes from a few factors that all fibres share."""
         return None
 
     def fibre_blocks(self, order: list[int]) -> Tensor | None:

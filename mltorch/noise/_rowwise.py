@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mltorch.noise._base import Noise, observed_cells
-from mltorch.noise._precision import BATCH_CELLS, Precision
+from mltorch.noise._precision import BATCH_CELLS, Latent, Precision
 from mltorch.noise._separable import root_sd
 from mltorch_kernels.cells import Cells, Index
 
@@ -50,7 +50,16 @@ class RowwisePrecision(Precision):
         if team.count(roots is None) or roots is None:
             return None
         roots = [each.to(self.device, self.dtype) for each in roots]
-        from_rank_0 = [team.broadcast_any(each, each) for each in roots[1:]]
-        pairs = zip(from_rank_0, roots[1:], strict=True)
-        is_same = all(theirs is not None and theirs.equal(own) for theirs, own in pairs)
-        return None if team.count(not is_same) else roots
+        return roots if self._is_common(roots[1:]) else None
+
+    def latent(self) -> Latent | None:
+        """None unless all processes have the same factors."""
+        latent = self._errors._latent(self.shape)
+        if self._cells.team.count(latent is None) or latent is None:
+            return None
+        return latent if self._is_common([latent.factors.to(self.device, self.dtype)]) else None
+
+    def _is_common(self, tensors: list[Tensor]) -> bool:
+        team = self._cells.team
+        pairs = [(team.broadcast_any(each, each), each) for each in tensors]
+        return not team.count(any(first is None or not first.equal(own) for first, own in pairs))

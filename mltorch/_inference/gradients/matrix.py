@@ -40,7 +40,7 @@ class MatrixForm:
     def _split(
         self, parameters: Sequence[Tensor]
     ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
-        (rows, columns), (rank, has_rows, has_columns) = parameters, self._layout
+        (rows, columns), (rank, has_rows, has_columns, _) = parameters, self._layout
         return (
             rows[..., :rank],
             columns[..., :rank],

@@ -35,12 +35,12 @@ def closed_form(cells: Cells, layout: Layout) -> tuple[Tensor, Tensor]:
             shift += scale.square() @ x
             total += scale @ scale
         shift = torch.div(*team.sums(shift, total))
-    ones = column_scale / column_scale.norm()
+    span = layout.pinned_span(column_scale[:, None])
 
     def scaled(row_size: int) -> Iterator[Tensor]:
         for scale, x in blocks(row_size):
             x = x.sub_(shift).mul_(scale[:, None]).mul_(column_scale)
-            yield x.addr_(x @ ones, ones, alpha=-1) if layout.row_offset else x
+            yield x.addmm_(x @ span, span.T, alpha=-1) if layout.row_offset else x
 
     gram = shift.new_zeros(n, n)
     for block in scaled(min(n, 256)):

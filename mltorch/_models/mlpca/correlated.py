@@ -14,6 +14,7 @@ from mltorch._data.validation import Observations
 from mltorch._models.bilinear import Layout
 from mltorch._models.factorisation import Factorisation
 from mltorch._models.mlpca.gaps import Core, find_core
+from mltorch._models.mlpca.latent import solve_latent
 from mltorch._models.mlpca.search import Unknowns, independent_starts, solve_independent
 from mltorch._models.mlpca.starts import Guess
 from mltorch._models.multiway.search import search_from
@@ -36,6 +37,8 @@ def solve_correlated(
     if can_whiten and (roots := given.precision.separable_roots()):
         note_route("whitened")
         return _solve_whitened(given, roots, layout, options)
+    if (solved := solve_latent(given, core, layout, init, options)) is not None:
+        return solved
     with solving(given.cells):
         starts = independent_starts(given, core, layout, init, options)
         return _solve_coupled(given, layout, starts, options)

@@ -109,7 +109,7 @@ class MLPCA(Method):
         return _as_reported(factors, seen_rows, seen_columns, self.dtype)
 
     def blank(self) -> dict[str, Any]:
-        (m, n), (rank, has_rows, has_columns) = self.shape, self._layout
+        (m, n), (rank, has_rows, has_columns, _) = self.shape, self._layout
         nan = self.like.new_full((), math.nan, dtype=working_dtype(self.like.device))
         return {
             "scores": nan.expand(m, rank),

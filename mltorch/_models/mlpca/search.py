@@ -48,7 +48,7 @@ def solve_independent(
     given: Observations, core: Core, layout: Layout, init: str | Guess, options: Options
 ) -> Unknowns:
     """The longer side is eliminated, which leaves the solver the fewest parameters."""
-    if is_wide(given.cells):
+    if is_wide(given.cells) and layout.pinned is None:
         found = solve_independent(*_transposed(given, core, layout, init), options)
         return found._replace(rows=found.columns, columns=found.rows)
     with solving(given.cells):

@@ -80,8 +80,7 @@ class Starts:
         start = self._normal(min(rank + _SPARE_VECTORS, *self._given.x.shape[1:]), fixed)
         lower = [] if self._is_rough else [2**k for k in range((rank - 1).bit_length())]
         most = _ROUGH_REFILLS if self._is_rough else _MOST_REFILLS
-        ones = self._column_scale
-        pinned = ones / ones.norm(dim=-2, keepdim=True) if layout.row_offset else None
+        pinned = layout.pinned_span(self._column_scale) if layout.row_offset else None
         plan = Refills([*lower, rank], most, _STILL, layout.column_offset, pinned)
         vectors, means = refilled_svd(self._given, start[0], plan)
         parameters = self._unscale(vectors[..., :rank], means)
