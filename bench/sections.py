@@ -118,12 +118,22 @@ def _miles(_: dict[str, Any]) -> Iterator[Case]:
 
     yield _case("set 4, any function", draws, False)
     yield _case("set 4, scalable", draws, True)
-    yield Case("500 x 500, ready-made PCA", _ready_made_miles)
+    yield from _ready_made_miles()
 
 
-def _ready_made_miles() -> Call:
-    X, sd = low_rank(500, 500, 5)
-    return partial(ml.miles, X, least_squares.pca(5), sd=sd)
+def _ready_made_miles() -> Iterator[Case]:
+    def prepare(data: Call) -> Call:
+        X, sd = data()
+        return partial(ml.miles, X, least_squares.pca(5), sd=sd)
+
+    def million() -> tuple[Any, Any]:
+        """Like the million cells of ``mltorch bench``."""
+        rng = np.random.default_rng(0)
+        sd = rng.uniform(0.05, 0.15, (3164, 316))
+        return rng.normal(size=(3164, 5)) @ rng.normal(size=(5, 316)) + rng.normal(0, sd), sd
+
+    yield _case("500 x 500, MILES with ready-made PCA", prepare, partial(low_rank, 500, 500, 5))
+    yield _case("3164 x 316, MILES with ready-made PCA", prepare, million)
 
 
 def _correlated(starts: dict[str, Any]) -> Iterator[Case]:
@@ -226,7 +236,7 @@ def _memory(starts: dict[str, Any]) -> Iterator[Case]:
     for case in _correlated(starts):
         yield case._replace(cost="memory")
     yield peak("gradient, 2000 x 500", gradients.prepare, "mltorch", 1)
-    yield peak("MILES, 500 x 500", _ready_made_miles)
+    yield from (case._replace(cost="memory") for case in _ready_made_miles())
     # Not from files, whose mapped pages would count.
     limited = _with(memory.prepare, starts | {"memory_limit": "20MB"})
     yield peak("10000 x 500, streamed", limited, 10_000, 500, "complete")

@@ -1,4 +1,4 @@
-"""MLPCA under shared low-rank errors, which it fits as pinned vectors, against dense covariances."""
+"""MLPCA under shared low-rank errors, fitted as pinned vectors, against dense covariances."""
 
 import numpy as np
 import pytest

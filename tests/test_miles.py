@@ -42,6 +42,28 @@ def test_pca_agrees_with_mlpca(rng, offset, missing):
     np.testing.assert_allclose(fit.state.loadings, direct.loadings, atol=1e-4)
 
 
+@pytest.mark.parametrize("offset", [None, "both"])
+def test_large_data_lose_no_accuracy_to_mixing_in_float32(rng, offset):
+    sd = rng.uniform(1e-4, 4e-4, (700, 200))
+    X = rng.normal(size=(700, 2)) @ rng.normal(size=(2, 200)) + rng.normal(0, sd)
+    fit = miles(X, least_squares.pca(2, offset=offset), sd=sd)
+    assert_agree(fit, mlpca(X, 2, sd=sd, offset=offset), X, sd)
+    assert fit.n_iter < 25  # unmixed, about a hundred
+
+
+@pytest.mark.parametrize("init", ["data", "random", "zeros"])
+@pytest.mark.parametrize("fall", [0.01, 0.5, 0.999])
+def test_pca_under_equal_weights_is_the_svd_however_narrow_the_gap(rng, init, fall):
+    """The data lie in the last rows and columns, where a start of zeros does not point."""
+    X = np.zeros((40, 30))
+    left, right = (np.linalg.qr(rng.normal(size=(20, 20))).Q for _ in range(2))
+    X[-20:, -20:] = left * fall ** np.arange(20) @ right
+    fit = miles(X, least_squares.pca(2), sd=1.0, init=0 * X if init == "zeros" else init)
+    assert fit.converged
+    np.testing.assert_allclose(fit.reconstruct(), truncate(X), atol=1e-8)
+    np.testing.assert_allclose(fit.state.reconstruct(), truncate(X), atol=1e-8)
+
+
 @pytest.mark.parametrize("name", ["parafac", "tucker"])
 @pytest.mark.parametrize("constraints", [None, "nonnegative", {1: "unimodal"}])
 @pytest.mark.thorough
@@ -200,6 +222,7 @@ def test_a_row_that_was_never_observed(rng):
         (lambda q, state: q, {"warm_start": True, "scalable": True}, ValueError, "cannot go with"),
         (truncate, {"scalable": [2]}, ValueError, "modes from 0 to 1"),
         (truncate, {"init": np.ones(3)}, ValueError, "init has shape"),
+        (least_squares.pca(13), {}, ValueError, "rank=13 is too high"),
         (least_squares.regression(np.eye(5)), {}, ValueError, "design has 5 rows"),
     ],
 )

@@ -35,13 +35,57 @@ def extrapolate(
 
     images, residuals = memory[:, :, : min(count, depth)].unbind(1)
     weighted = residuals if metric is None else residuals * metric.flatten(1)[:, None]
-    # Newest first, so that of two dependent differences the older is dropped.
-    order = (slot - torch.arange(images.shape[1], device=flat.device)) % depth
     gram, rhs = weighted @ residuals.mT, (residual[:, None] @ weighted.mT)[:, 0]
-    shares = solve(inverse_factor(gram[:, order][:, :, order]), rhs[:, order])
-    step = -(torch.empty_like(shares).index_copy_(1, order, shares)[:, None] @ images)[:, 0]
+    step = -(_shares(gram, rhs, slot)[:, None] @ images)[:, 0]
     is_mixed = flat.new_ones(len(flat), dtype=torch.bool)
     if momentum and metric is not None:
         is_mixed = (step * images[:, slot] * metric.flatten(1)).sum(1) > 0
         step = step.where(is_mixed[:, None], images[:, slot])
     return step.add_(flat).view(image.shape), numbers(is_mixed)
+
+
+def _shares(gram: Tensor, rhs: Tensor, newest: int) -> Tensor:
+    """Solved newest first, so that of two dependent differences the older is dropped."""
+    order = (newest - torch.arange(rhs.shape[1], device=rhs.device)) % rhs.shape[1]
+    shares = solve(inverse_factor(gram[:, order][:, :, order]), rhs[:, order])
+    return torch.empty_like(shares).index_copy_(1, order, shares)
+
+
+class Mixer:
+    """Anderson mixing of one iterate that is as large as the data.
+
+    Unlike `extrapolate`, it updates its normal equations, and keeps the differences in the
+    residual's dtype. That may be narrow: their rounding is relative to the step, so it does not
+    limit the accuracy.
+    """
+
+    def __init__(self, image: Tensor, residual: Tensor, depth: int) -> None:
+        self._image, self._residual, self._count = image, residual.reshape(-1), 0
+        self._images, self._residuals = self._residual.new_empty(2, depth, image.numel())
+        self._gram = self._residual.new_empty(depth, depth)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the next iterate is just the last image."""
+        return not self._count
+
+    def restart(self) -> None:
+        self._count = 0
+
+    def add(self, image: Tensor, residual: Tensor) -> None:
+        """The map's latest value, and that less its argument. Both are taken over."""
+        slot, self._count = self._count % len(self._gram), self._count + 1
+        residual, residuals = residual.reshape(-1), self._residuals[: self._count]
+        torch.sub(residual, self._residual, out=residuals[slot])
+        self._images[slot].view(image.shape).copy_(torch.sub(image, self._image, out=self._image))
+        self._image, self._residual, used = image, residual, slice(len(residuals))
+        self._gram[slot, used] = self._gram[used, slot] = residuals @ residuals[slot]
+
+    def mixed(self) -> Tensor:
+        """The next iterate, as a new tensor."""
+        if self.is_plain:
+            return self._image.clone()
+        used, newest = slice(self._count), (self._count - 1) % len(self._gram)
+        rhs = self._residuals[used] @ self._residual
+        step = _shares(self._gram[None, used, used], -rhs[None], newest)[0] @ self._images[used]
+        return step.view(self._image.shape).to(self._image).add_(self._image)

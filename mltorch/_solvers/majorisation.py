@@ -17,23 +17,26 @@ import torch
 from torch import Tensor
 
 from mltorch._solvers.stopping import Status, negligible
-from mltorch_kernels.acceleration import extrapolate
+from mltorch_kernels.acceleration import Mixer
+from mltorch_kernels.cells import Pair
 from mltorch_kernels.host import Array
 
-_DEEPEST, _SHALLOWEST, _MIXER_NUMBERS = 20, 4, 2**24
+# Anderson mixing keeps as many steps as fit in so many numbers, and in float32 past so many cells.
+# Four steps cost four times the data, and need a fifth more inner fits than twenty; measured.
+_DEEPEST, _SHALLOWEST, _MIXER_NUMBERS, _MOST_IN_FULL = 20, 4, 2**22, 2**17
 _PATIENCE = 100
 _ROUNDINGS = 16  # what an inner fit may lose
 _UNSEEN = 1e-3  # the margin for what cannot be bounded: gaps, and an inner fit that stops early
 
 
 class Trial(NamedTuple):
-    """A target and the least-squares fit to it."""
+    """The least-squares fit to a target. It holds no array of the data's size for long."""
 
-    target: Tensor
-    fitted: Tensor
+    fitted: Callable[[], Tensor]
     state: Any  # the inner fit's own
     eps: float  # of the dtype that it works in
-    next_target: Tensor
+    onward: list[Tensor]  # the next target and the change to it, until the mixer takes them
+    change: float  # its sum of squares
     chi2: Array  # (1,), as for a batch of one
     resolution: Array
 
@@ -55,8 +58,9 @@ class _Choice(NamedTuple):
 class Weights(NamedTuple):
     """The precision W."""
 
-    weigh: Callable[[Tensor], tuple[Tensor, Tensor]]  # W times a residual, and the terms of chi²
-    diagonal: Tensor  # roughly
+    weigh: Callable[[slice, Tensor], Pair]  # of some rows' residual: W times it, and chi²
+    blocks: Sequence[slice]  # rows that W treats apart
+    energy: float  # roughly the chi² of a model of zero
     least: float  # bounds on its eigenvalues over the observed cells
     most: float
 
@@ -66,22 +70,30 @@ class Majorised:
     x: Tensor  # zero in the gaps
     weights: Weights
     has_gaps: bool
-    inner: Callable[[Tensor, Any], tuple[Tensor, Any, float]]  # the start of a `Trial`
+    # From a target and a state: the fitted values, and the start of a `Trial`.
+    inner: Callable[[Tensor, Any], tuple[Tensor, Callable[[], Tensor], Any, float]]
     is_warm: bool  # whether `inner` depends on the state
 
     def evaluate(self, target: Tensor, state: Any) -> Trial:
-        fitted, state, eps = self.inner(target, state)
-        weighted, terms = self.weights.weigh(self.x - fitted)
-        chi2 = float(terms.sum())
-        unit = _ROUNDINGS * eps
-        rounding = unit**2 * float((self.weights.diagonal * fitted * fitted).sum())
-        resolution = (
-            rounding
-            + 2 * unit * float((weighted * fitted).norm())
-            + 4 * torch.finfo(weighted.dtype).eps * chi2
-        )
-        next_target = torch.add(fitted, weighted, alpha=1 / self.weights.most)
-        return Trial(target, fitted, state, eps, next_target, *np.array([[chi2], [resolution]]))
+        fitted, again, state, eps = self.inner(target, state)
+        x, weights, next_target = self.x, self.weights, torch.empty_like(self.x)
+        sums: list[Tensor] = []
+        change = torch.empty_like(x, dtype=None if x.numel() <= _MOST_IN_FULL else torch.float32)
+        for rows in weights.blocks:
+            weighted, chi2 = weights.weigh(rows, scratch := x[rows] - (own := fitted[rows]))
+            sums += chi2, _squares(torch.mul(weighted, own, out=scratch))
+            image = torch.add(own, weighted, alpha=1 / weights.most, out=next_target[rows])
+            change[rows] = torch.sub(image, target[rows], out=scratch)
+            sums.append(_squares(scratch))
+        total, slope, size = torch.stack(sums).view(-1, 3).sum(0).tolist()
+        unit, own_eps = _ROUNDINGS * eps, torch.finfo(x.dtype).eps
+        resolution = unit**2 * weights.energy + 2 * unit * slope**0.5 + 4 * own_eps * total
+        numbers = np.array([[total], [resolution]])
+        return Trial(again, state, eps, [next_target, change], size, *numbers)
+
+
+def _squares(values: Tensor) -> Tensor:
+    return (flat := values.reshape(-1)) @ flat
 
 
 class Majorisation:
@@ -102,18 +114,10 @@ class _Running:
     def __init__(self, problem: Majorised, point: Trial, tol: float) -> None:
         self.point = self._current = point
         self.problem, self._tol, self.status = problem, max(tol, 8 * point.eps), [Status.RUNNING]
-        size = point.target.numel()
-        depth = min(max(_MIXER_NUMBERS // size // 4, _SHALLOWEST), _DEEPEST)
-        self._memory, self._count = point.target.new_empty(1, 2, depth, size), 0
-        self._least_bound, self._idle, self._plan = math.inf, 0, self._mixed(point)
-
-    def _mixed(self, trial: Trial) -> Tensor:
-        image, point = (each.reshape(1, -1) for each in (trial.next_target, trial.target))
-        mixed, self._count = (
-            extrapolate(self._memory, self._count, image, point, None, False)[0],
-            self._count + 1,
-        )
-        return mixed.view(trial.target.shape)
+        size = problem.x.numel()
+        depth = min(max(_MIXER_NUMBERS // size, _SHALLOWEST), _DEEPEST)
+        self._mixer = Mixer(point.onward.pop(0), point.onward.pop(), depth)
+        self._least_bound, self._idle = math.inf, 0
 
     def step(self, most: int) -> list[list[float]]:
         self.status = [self._step()]
@@ -124,12 +128,11 @@ class _Running:
 
     def _step(self) -> Status:
         current = self._current
-        trial = self.problem.evaluate(self._plan, current.state)
+        trial = self.problem.evaluate(self._mixer.mixed(), current.state)
         if not trial.chi2 <= self.point.chi2 + self.point.resolution:
-            if self._count == 1:  # only an inexact inner fit can fail at a plain step
+            if self._mixer.is_plain:  # only an inexact inner fit can fail at a plain step
                 return self._verdict(self._bound(current, trial), Status.STALLED)
-            self._count = 0
-            self._plan = self._mixed(current)
+            self._mixer.restart()
             return Status.RUNNING
 
         bound = self._bound(trial, current)
@@ -137,15 +140,14 @@ class _Running:
         self._least_bound = min(self._least_bound, bound)
         self._idle = 0 if is_progress else self._idle + 1
         self._current, self.point = trial, trial if trial.chi2 <= self.point.chi2 else self.point
-        self._plan = self._mixed(trial)
+        self._mixer.add(trial.onward.pop(0), trial.onward.pop())
         return self._verdict(bound, Status.STALLED if self._idle > _PATIENCE else Status.RUNNING)
 
     def _bound(self, trial: Trial, neighbour: Trial) -> float:
         """On the reduction that is still to come."""
-        problem = self.problem
-        size = float(trial.next_target.dist(trial.target)) ** 2
+        problem, size = self.problem, trial.change
         if problem.is_warm:  # the inner fit may still be on its way to a target that stands still
-            size = max(size, float(trial.fitted.dist(neighbour.fitted)) ** 2)
+            size = max(size, float(trial.fitted().dist(neighbour.fitted())) ** 2)
         margin = _UNSEEN if problem.has_gaps or problem.is_warm else 1
         return size * problem.weights.most**2 / problem.weights.least / margin
 

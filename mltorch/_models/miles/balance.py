@@ -30,18 +30,23 @@ def balance(w: Tensor, x: Tensor, modes: Sequence[int]) -> dict[int, Tensor]:
     because a cell is fitted at a rate of its weight over that.
     """
     scales = {mode: w.new_ones(w.shape[mode]) for mode in modes}
+    is_complete = bool(w.min() > 0)
     for is_last in [False] * _ROUNDS + [True]:
         for mode in reversed(modes):
             slices = w.movedim(mode, 0).reshape(w.shape[mode], -1)
-            level = slices.amax(1) if is_last else slices.sum(1) / slices.count_nonzero(1)
+            if is_last:
+                level = slices.amax(1)
+            else:
+                level = slices.mean(1) if is_complete else slices.sum(1) / slices.count_nonzero(1)
             scale = (level / level.nan_to_num(0).max()).sqrt().where(level > 0, 1)
             w.movedim(mode, -1).div_(scale.square())
-            x.movedim(mode, -1).mul_(scale)
             scales[mode] *= scale
+    rescale(x, scales, 1)
     return scales
 
 
-def rescaled(values: Tensor, scales: dict[int, Tensor], power: int) -> Tensor:
+def rescale(values: Tensor, scales: dict[int, Tensor], power: int) -> Tensor:
+    """In place."""
     for mode, scale in scales.items():
-        values = (values.movedim(mode, -1) * scale**power).movedim(-1, mode)
+        values.movedim(mode, -1).mul_(scale**power)
     return values

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from mltorch._data.tensors import as_tensor
 from mltorch._models.miles.balance import checked_modes
-from mltorch._models.miles.inner import Fitted, InnerFit, unscaled_start
+from mltorch._models.miles.inner import InnerFit, unscaled_start
 from mltorch._solvers.majorisation import Trial
 from mltorch._utils.warnings import ConvergenceWarning, Held, holding_warnings, warn
 
@@ -24,6 +25,11 @@ class Call(NamedTuple):
     converged: bool
     warnings: list[Held]
     number: int
+    target: Tensor | None = None  # only if the call may have to be repeated
+
+
+# The fitted values, a function that gives them again, the call, and its rounding unit.
+Answer = tuple[Tensor, Callable[[], Tensor], Call, float]
 
 
 class Caller:
@@ -37,6 +43,7 @@ class Caller:
             )
         self._function, self._warm_start, self._like, self._unit = function, warm_start, X, unit
         self._n_calls, self._is_ready_made = 0, isinstance(function, InnerFit)
+        self._track = function.track if self._is_ready_made else None
         self.is_warm = warm_start and not self._is_ready_made  # those always finish their fit
 
     def scalable_modes(self, scalable: Any) -> list[int]:
@@ -55,11 +62,11 @@ class Caller:
         call: Call = best.state
         for held in call.warnings:
             warn(*held)
-        if not scales:
-            if not (self.is_warm or self._is_ready_made or call.number == self._n_calls):
-                self(best.target, None)
+        if not (scales or self._track):
+            if call.target is not None and call.number != self._n_calls:
+                self(call.target, None)
             return call
-        again, last, eps = self(fitted, call._replace(state=unscaled_start(call.state, scales)))
+        again, _, last, eps = self._refit(fitted, unscaled_start(call.state, scales))
         is_kept = again.dist(fitted) <= _SLACK * misfit + eps**0.5 * fitted.norm()
         if not is_kept:
             warn(
@@ -68,34 +75,43 @@ class Caller:
                 "scalable, or name fewer modes.",
                 ConvergenceWarning,
             )
-        return call._replace(state=last.state, converged=call.converged and bool(is_kept))
+        return last._replace(converged=call.converged and bool(is_kept))
 
-    def __call__(self, target: Tensor, last: Call | None) -> tuple[Tensor, Call, float]:
+    def __call__(self, target: Tensor, last: Call | None) -> Answer:
+        state = None if last is None else last.state
+        if self._track is None:
+            return self._refit(target, state)
+        with holding_warnings() as held:
+            result = self._track(target, state)
+        call = Call(result.state, None, result.converged, held, self._n_calls)
+        return result.values(), result.values, call, torch.finfo(target.dtype).eps
+
+    def _refit(self, target: Tensor, state: Any) -> Answer:
         self._n_calls += 1
-        given, state = target * self._unit, None if last is None else last.state
-        held: list[Held] = []
-        if self._is_ready_made:
-            with holding_warnings() as held:  # only those of the last fit are worth a word
-                result = self._function.refit(given, state)
-        else:
-            result = self._call_users(given.to(self._like.dtype), state)
-        values = self._checked(result.values)
-        eps = torch.finfo(values.dtype).eps
         if not self._is_ready_made:
-            eps = max(eps, torch.finfo(self._like.dtype).eps)
+            return self._call_users(target, state)
+        with holding_warnings() as held:  # only those of the last fit are worth a word
+            result = self._function.refit(target * self._unit, state)
+        values = self._checked(result.values())
         call = Call(result.state, result.n_parameters, result.converged, held, self._n_calls)
-        return values.to(target) / self._unit, call, eps
+        eps = torch.finfo(values.dtype).eps
+        return values.div_(self._unit), lambda: result.values().div_(self._unit), call, eps
 
-    def _call_users(self, target: Tensor, state: Any) -> Fitted:
+    def _call_users(self, target: Tensor, state: Any) -> Answer:
+        given = (target * self._unit).to(self._like.dtype)
         if not self._warm_start:
-            return Fitted(self._function(target), None, None)
-        result = self._function(target, state)
-        if not (isinstance(result, tuple) and len(result) == 2):
+            values, call = self._function(given), Call(None, None, True, [], self._n_calls, target)
+        elif isinstance(result := self._function(given, state), tuple) and len(result) == 2:
+            values, call = result[0], Call(result[1], None, True, [], self._n_calls)
+        else:
             raise TypeError(
                 "With warm_start=True, least_squares(target, state) must return the pair "
                 f"(fitted, state), not a {type(result).__name__}."
             )
-        return Fitted(result[0], result[1], None)
+        values = self._checked(values)
+        eps = max(torch.finfo(each.dtype).eps for each in (values, self._like))
+        fitted = (values.to(target) / self._unit).contiguous()
+        return fitted, lambda: fitted, call, eps
 
     def _checked(self, values: Any) -> Tensor:
         values = values.detach() if isinstance(values, Tensor) else values
@@ -105,7 +121,7 @@ class Caller:
                 f"least_squares returned shape {tuple(values.shape)}. It must return the fitted "
                 f"values in the shape of its target, {tuple(self._like.shape)}."
             )
-        if count := int((~values.isfinite()).sum()):
+        if not values.sum().isfinite() and (count := int((~values.isfinite()).sum())):
             raise ValueError(
                 f"least_squares returned NaN or infinity in {count} cells on call {self._n_calls}. "
                 "Its target is always finite, so look for a division by zero in the function."

@@ -18,7 +18,7 @@ from mltorch._data.tensors import as_tensor, narrow
 from mltorch._data.validation import Observations
 from mltorch._models.factorisation import Factorisation
 from mltorch._models.hidden import warn_of_hidden
-from mltorch._models.miles.balance import balance, rescaled
+from mltorch._models.miles.balance import balance, rescale
 from mltorch._models.miles.caller import Caller
 from mltorch._models.miles.inner import InnerFit
 from mltorch._models.mlpca.result import MLPCAFit
@@ -35,10 +35,12 @@ from mltorch._utils.warnings import ConvergenceWarning, UnderdeterminedWarning, 
 from mltorch.noise import Noise
 from mltorch.noise._independent import resolve
 from mltorch.noise._precision import Precision
-from mltorch_kernels.cells import Cells
+from mltorch_kernels.cells import Cells, Pair, row_blocks
 
 _PRIOR = 1e-6  # the weight of the grand mean in a column's mean
 _TAMED_FROM = 10  # times less than the median weight
+_MEDIAN_FROM = 2**14  # cells at least, which give it to about a percent
+_ARRAYS_IN_CACHE = 4  # so many times shorter blocks than the kernels'; measured
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -162,12 +164,12 @@ def miles(
         raise ValueError("X has no observed cell. NaN in X or an infinite sd marks one as missing.")
     caller = Caller(least_squares, warm_start, X, cells.value_unit)
     modes = caller.scalable_modes(scalable)
-    w, x = (each.reshape(X.shape) for each in cells.load(slice(None)))
+    w, x = (each.reshape(X.shape).contiguous() for each in cells.load(slice(None)))
     first = _checked_init(init, x, cells.value_unit)
     precision = observations.precision
     scales = balance(w, x, modes if precision is None else [])
-    first = rescaled(first, scales, 1) if isinstance(first, Tensor) else first
-    weights = _independent(w) if precision is None else _correlated(precision, w, cells)
+    first = rescale(first, scales, 1) if isinstance(first, Tensor) else first
+    weights = _independent(w, x) if precision is None else _correlated(precision, w, x, cells)
     problem = Majorised(x, weights, not cells.complete, caller, caller.is_warm)
 
     ratio = cells.value_unit / cells.sd_unit
@@ -179,9 +181,10 @@ def miles(
     solution = search(starts, [Majorisation()], options, ratio * ratio)
     _warn_unless_converged(solution, math.sqrt(weights.most / weights.least))
     best = solution.point
-    fitted = rescaled(best.fitted, scales, -1)
-    residual = rescaled((x - best.fitted) * (w > 0), scales, -1)
-    call = caller.finish(best, fitted, float(residual.norm()), scales)
+    fitted = best.fitted()
+    misfit = float(rescale((x - fitted).masked_fill_(w == 0, 0), scales, -1).norm())
+    fitted = rescale(fitted, scales, -1)
+    call = caller.finish(best, fitted, misfit, scales)
     if not call.converged:
         solution = replace(solution, status=[Status.STALLED])
 
@@ -212,25 +215,27 @@ def _check_components(fit: MILESFit, observations: Observations) -> None:
         warn_of_hidden(observations, model, known, fit.chi2)
 
 
-def _independent(w: Tensor) -> Weights:
-    def weigh(residual: Tensor) -> tuple[Tensor, Tensor]:
-        weighted = w * residual
-        return weighted, weighted * residual
+def _independent(w: Tensor, x: Tensor) -> Weights:
+    def weigh(rows: slice, residual: Tensor) -> Pair:
+        weighted = w[rows] * residual
+        return weighted, residual.mul_(weighted).sum()
 
-    return Weights(weigh, w, *map(float, w[w > 0].aminmax()))
+    blocks = list(row_blocks(len(w), _ARRAYS_IN_CACHE * w[0].numel(), w.device))
+    least, most = map(float, w.aminmax())
+    least = least or float(w.where(w > 0, most).min())
+    return Weights(weigh, blocks, float((w * x).mul_(x).sum()), least, most)
 
 
-def _correlated(precision: Precision, w: Tensor, cells: Cells) -> Weights:
+def _correlated(precision: Precision, w: Tensor, x: Tensor, cells: Cells) -> Weights:
     unit = cells.sd_unit**2
 
-    def weigh(residual: Tensor) -> tuple[Tensor, Tensor]:
+    def weigh(_: slice, residual: Tensor) -> Pair:
         weighted, terms = precision.weigh(residual[None])
-        return weighted[0] * unit, terms[0] * unit
+        return weighted[0] * unit, terms.sum() * unit
 
-    typical = w * precision.mean_diagonal(cells.sd)
-    return Weights(
-        weigh, typical, unit / precision.largest_variance, unit * precision.largest_weight()
-    )
+    energy = float((w * precision.mean_diagonal(cells.sd) * x * x).sum())
+    bounds = unit / precision.largest_variance, unit * precision.largest_weight()
+    return Weights(weigh, [slice(None)], energy, *bounds)
 
 
 def _checked_init(init: Any, x: Tensor, unit: float) -> str | Tensor:
@@ -250,17 +255,23 @@ def _targets(
 ) -> Iterator[Tensor]:
     if isinstance(init, Tensor):
         yield init
-    trust = (w / w[w > 0].median()).clamp_(max=1)
-    overall = (trust * x).sum() / trust.sum()
-    means = ((trust * x).sum(0) + _PRIOR * overall) / (trust.sum(0) + _PRIOR)
-    # Only cells far noisier than most are moved far, so that this is near the least-squares fit.
-    tamed = torch.lerp(means, x, trust.mul_(_TAMED_FROM).clamp_(max=1))
-    del trust
-    if isinstance(init, str) and init == "data":
-        yield tamed
-    spread = (tamed - means).square().mean(0).sqrt()
+    elif init == "data":
+        yield _tamed(w, x)[0]
+    tamed, means = _tamed(w, x)
+    spread = tamed.sub_(means).square_().mean(0).sqrt()
+    del tamed
     while True:
         yield means + spread * random_normal(x.shape, x, generator)
+
+
+def _tamed(w: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The data with missing and very noisy cells moved to the column means, and those means."""
+    seen = w.flatten() if w.min() > 0 else w[w > 0]
+    trust = (w / seen[:: len(seen) // _MEDIAN_FROM | 1].median()).clamp_(max=1)
+    sums, totals = (trust * x).sum(0), trust.sum(0)
+    means = (sums + _PRIOR * sums.sum() / totals.sum()) / (totals + _PRIOR)
+    # Only cells far noisier than most are moved far, so that this is near the least-squares fit.
+    return torch.lerp(means, x, trust.mul_(_TAMED_FROM).clamp_(max=1)), means
 
 
 def _mark_empty_slices(fitted: Tensor, counts: list[Tensor], least_squares: Any) -> None:

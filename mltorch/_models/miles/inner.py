@@ -12,8 +12,9 @@ from torch import Tensor
 from mltorch._data.boundary import by_label_later
 from mltorch._data.factors import tucker_known_values
 from mltorch._data.tensors import as_tensor, checked_matrix, working_dtype
+from mltorch._models.miles.subspace import leading_vectors, with_offsets
 from mltorch._models.mlpca.fit import mlpca
-from mltorch._models.mlpca.method import Offset
+from mltorch._models.mlpca.method import Offset, checked_layout
 from mltorch._models.multiway.parafac import parafac as fit_parafac
 from mltorch._models.multiway.results import MultiwayFit
 from mltorch._models.multiway.tucker import tucker as fit_tucker
@@ -23,7 +24,7 @@ _INNER_TOL = 1e-12
 
 
 class Fitted(NamedTuple):
-    values: Tensor
+    values: Callable[[], Tensor]  # made when wanted, since the parameters take far less memory
     state: Any
     n_parameters: int | None
     converged: bool = True
@@ -37,21 +38,23 @@ class InnerFit:
     refit: Callable[[Tensor, Any], Fitted]  # from a target and the last state, or None
     is_scalable: Callable[[int], bool]  # of a mode; see `miles`
     predicted_modes: tuple[int, ...] = ()  # where it can fill a slice that was never observed
+    # A cheaper `refit` for all fits but the last, in any units and with a state of its own.
+    track: Callable[[Tensor, Any], Fitted] | None = None
     _remake: Callable[..., InnerFit] | None = None  # see `by_label_later`
 
     @without_autocast
     def __call__(self, target: Any) -> Any:
         """The fitted values: a tensor for a tensor, and otherwise an array."""
-        values = self.refit(as_tensor(target, "target"), None).values
+        values = self.refit(as_tensor(target, "target"), None).values()
         return values if isinstance(target, Tensor) else values.numpy()
 
     def __repr__(self) -> str:
         return f"least_squares.{self.name}(...)"
 
 
-def _fitted(fit: Any) -> Fitted:
-    values = fit.reconstruct()
-    return Fitted(values, fit, None if fit.dof is None else values.numel() - fit.dof, fit.converged)
+def _fitted(fit: Any, target: Tensor) -> Fitted:
+    n_parameters = None if fit.dof is None else target.numel() - fit.dof
+    return Fitted(fit.reconstruct, fit, n_parameters, fit.converged)
 
 
 def pca(rank: int, *, offset: Offset = None) -> InnerFit:
@@ -83,9 +86,23 @@ def pca(rank: int, *, offset: Offset = None) -> InnerFit:
     """
 
     def refit(target: Tensor, state: Any) -> Fitted:
-        return _fitted(mlpca(checked_matrix(target), rank, offset=offset, **_settings(state)))
+        fit = mlpca(checked_matrix(target), rank, offset=offset, **_settings(state))
+        return _fitted(fit, target)
 
-    return InnerFit("pca", refit, lambda mode: offset in (None, ("rows", "columns")[mode % 2]))
+    def track(target: Tensor, start: Tensor | None) -> Fitted:
+        layout = checked_layout(checked_matrix(target).shape, rank, offset)
+        scores, vectors = leading_vectors(target, layout, start)
+        if scores is None:
+            exact = refit(target, vectors[:, : layout.rank])
+            vectors[:, : layout.rank] = exact.state.loadings
+            return exact._replace(state=vectors)
+        left, right = with_offsets(target, layout, scores, vectors[:, : layout.rank])
+        return Fitted(lambda: left @ right.T, vectors, None)
+
+    def is_scalable(mode: int) -> bool:
+        return offset in (None, ("rows", "columns")[mode % 2])
+
+    return InnerFit("pca", refit, is_scalable, track=track)
 
 
 @by_label_later()
@@ -118,7 +135,8 @@ def parafac(rank: int, *, constraints: Any = None) -> InnerFit:
     """
 
     def refit(target: Tensor, state: Any) -> Fitted:
-        return _fitted(fit_parafac(target, rank, constraints=constraints, **_settings(state)))
+        fit = fit_parafac(target, rank, constraints=constraints, **_settings(state))
+        return _fitted(fit, target)
 
     return InnerFit("parafac", refit, lambda mode: _keeps_scaling(constraints))
 
@@ -154,7 +172,8 @@ def tucker(ranks: int | Sequence[int], *, constraints: Any = None) -> InnerFit:
     """
 
     def refit(target: Tensor, state: Any) -> Fitted:
-        return _fitted(fit_tucker(target, ranks, constraints=constraints, **_settings(state)))
+        fit = fit_tucker(target, ranks, constraints=constraints, **_settings(state))
+        return _fitted(fit, target)
 
     return InnerFit("tucker", refit, lambda mode: _keeps_scaling(constraints))
 
@@ -229,7 +248,7 @@ def regression(design: Any) -> InnerFit:
             )
         basis = span.to(target.device)
         amounts = basis.T @ target.to(basis.dtype)
-        coefficients = (back.to(target.device) @ amounts).to(target.dtype)
-        return Fitted((basis @ amounts).to(target.dtype), coefficients, amounts.numel())
+        coefficients = (back.to(target.device) @ amounts).to(dtype := target.dtype)
+        return Fitted(lambda: (basis @ amounts).to(dtype), coefficients, amounts.numel())
 
     return InnerFit("regression", refit, lambda mode: mode == 1, predicted_modes=(0,))
