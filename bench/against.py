@@ -15,6 +15,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
@@ -137,6 +138,8 @@ def compare_section(
     for group, each in gains.items():
         if group or len(gains) == 1:
             print(f"geometric mean of the gain, {group or section}: {geometric_mean(each):.2f}")
+    if len(grouped := [each for group, each in gains.items() if group]) > 1:
+        print(f"geometric mean of the gain, all those: {geometric_mean(chain(*grouped)):.2f}")
     return worse
 
 

@@ -21,6 +21,7 @@ AT_OPTIMUM = 5e-4  # the relative excess in chi² within which a fit counts as h
 class Run(NamedTuple):
     case: Optimum
     excess: float
+    is_found_once: bool
     seconds: float
     over_pca: float
 
@@ -59,9 +60,10 @@ def beside_pca(
 
 
 def show(name: str, seed: int, fit: Any, excess: str, seconds: float, over_pca: float) -> None:
+    agreed = f"{fit.n_agreed}/{len(fit.start_chi2)}"
     print(
         f"{name:31} {seed:4} {fit.chi2:14.10g} {excess:>8} {fit.n_iter:10} {fit.converged!s:>9} "
-        f"{1e3 * seconds:9.1f} {over_pca:8.1f}",
+        f"{agreed:>7} {len(fit.other_minima):6} {1e3 * seconds:9.1f} {over_pca:8.1f}",
         flush=True,
     )
 
@@ -69,6 +71,7 @@ def show(name: str, seed: int, fit: Any, excess: str, seconds: float, over_pca: 
 def summarise(runs: list[Run]) -> None:
     groups = {name: [run for run in runs if group_of(run.case) == name] for name in GROUPS}
     groups["mlpca"] = [run for run in runs if run.case.model == "mlpca"]
+    groups["all"] = runs
     for name, members in groups.items():
         if members:
             seconds = geometric_mean(run.seconds for run in members)
@@ -78,18 +81,25 @@ def summarise(runs: list[Run]) -> None:
         f"{sum(run.excess <= AT_OPTIMUM for run in runs)} of {len(runs)} fits within "
         f"{AT_OPTIMUM:.2%} of the best known; the worst {max(run.excess for run in runs):+.2%}"
     )
+    if unsure := [run for run in runs if run.is_found_once]:
+        n_missed = sum(run.excess > AT_OPTIMUM for run in unsure)
+        print(f"{len(unsure)} searches reached their best only once; {n_missed} of them missed")
 
 
 def main(seeds: Sequence[int] = (0,), rounds: int = 3, **settings: Any) -> None:
     compile_kernels()
     cases, runs = available(), []
-    print(f"{'':31} seed {'chi2':>14} {'excess':>8} iterations converged {'ms':>9} {'over PCA':>8}")
+    print(
+        f"{'':31} seed {'chi2':>14} {'excess':>8} iterations converged {'agreed':>7} others "
+        f"{'ms':>9} {'over PCA':>8}"
+    )
     with warnings.catch_warnings(action="ignore"):  # the table says what has not converged
         for case in cases:
             for seed in seeds:
                 call = case.prepare(seed=seed, **settings)
                 fit, *times = beside_pca(call, table(case.data)[0], case.rank, rounds)
-                runs.append(Run(case, fit.chi2 / case.chi2 - 1, *times))
+                is_found_once = fit.n_agreed == 1 < len(fit.start_chi2)
+                runs.append(Run(case, fit.chi2 / case.chi2 - 1, is_found_once, *times))
                 show(case.name, seed, fit, f"{runs[-1].excess:+z.3%}", *times)
         for seed in seeds:
             fit, *times = beside_pca(tiny(seed=seed, **settings), low_rank(20, 10, 2)[0], 2, rounds)

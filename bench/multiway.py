@@ -16,7 +16,7 @@ from tests.multiway import compose
 def race(title: str, model: str, X: Array, rank: Any, target: float) -> None:
     from bench import multiway_peers as peers  # the rest of this module needs no pyttb
 
-    fit = partial(getattr(ours, model), X, rank)
+    fit = partial(getattr(ours, model), X, rank, n_starts=1)  # as the peers make
     whole = fit()
     taken = medians({"whole": fit}, 1)["whole"]
     print(f"{title}\n  mltorch, converged {whole.converged}: {taken:.3f} s, loss {whole.chi2:.9g}")

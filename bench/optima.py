@@ -56,8 +56,8 @@ OPTIMA = (
     Optimum("epa_baton_rouge", "mcr", 6, 63818.662),
     Optimum("epa_baton_rouge", "mcr", 7, 57128.480),
     Optimum("epa_baton_rouge", "mcr", 8, 50839.111),
-    # Reported by the authors of the EPA's ESAT, from 200 starts.
-    Optimum("epa_baton_rouge", "mcr", 9, 45079.4),
+    # The authors of the EPA's ESAT report 45079.4, from 200 starts.
+    Optimum("epa_baton_rouge", "mcr", 9, 45038.55),
     Optimum("amino", "parafac", 3, 1445109.8),
     Optimum("amino", "parafac", 3, 1455814.0, nonnegative=True),
     Optimum("kinetic", "parafac", 4, 2.4843188e8),

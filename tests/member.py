@@ -21,6 +21,7 @@ from mltorch import noise
 from mltorch._objective.problem import Problem
 from mltorch_kernels.cpu import readiness
 from tests.large_cases import NAMES, case
+from tests.simulated import sources
 
 SHARES = [(0, 17, 41, 60), (0, 0, 1, 60), (0, 35, 35, 60), (0, 25, 60), (0, 0, 60)]
 
@@ -55,6 +56,7 @@ def mishaps(rank, folder):
     X, sd, world = problem.X[rows], problem.errors(rows)["sd"], dist.group.WORLD
     bad, cube = sd.copy(), case("parafac").X[rows]
     bad[4, 5] = -1
+    mixed, mixed_sd = sources(4)  # its first start ends in a local minimum
 
     def fit(only=None, **odd):
         given = {"X": X, "rank": 2, "sd": sd, "group": world}
@@ -104,6 +106,7 @@ def mishaps(rank, folder):
         "a process without observations": fit(1, X=np.full_like(X, np.nan)),
         "a profile of its own": fit(sd=problem.errors(slice(None))["sd"][rank]),
         "a covariance of its own": fit(sd=None, noise=noise.Correlated(np.eye(14) + rank + 1)),
+        "searched": lambda: mltorch.mcr(mixed[rows], 4, sd=mixed_sd[rows], group=world),
         "stopped": fit(checkpoint=checkpoint, max_iter=4),
         "resumed": fit(checkpoint=checkpoint),
     }

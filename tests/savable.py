@@ -1,6 +1,6 @@
 """One of each kind of object that can be saved. ``python -m tests.savable`` adds missing files."""
 
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +33,7 @@ def data():
 def examples():
     X, sd, y, cube = data()
     frame, covariance = pd.DataFrame(X, columns=list("abcde")), 1e-4 * (np.eye(5) + 0.3)
+    one = {"n_starts": 1}  # as version 1 made by default
     made = {
         "mlpca": lambda: mltorch.mlpca(X, 2, sd=sd, offset="columns"),
         "arrays": lambda: mltorch.numpy.mlpca(X.astype(np.float32), 2),
@@ -41,18 +42,18 @@ def examples():
         "tracked projection": lambda: mltorch.mlpca(X, 2).project(
             torch.tensor(X, requires_grad=True)
         ),
-        "ranks": lambda: mltorch.select_rank(X, [1, 2], sd=sd),
-        "parafac": lambda: mltorch.parafac(cube, 2, constraints="nonnegative"),
-        "tucker": lambda: mltorch.tucker(cube, 2),
+        "ranks": lambda: mltorch.select_rank(X, [1, 2], sd=sd, **one),
+        "parafac": lambda: mltorch.parafac(cube, 2, constraints="nonnegative", **one),
+        "tucker": lambda: mltorch.tucker(cube, 2, **one),
         "mcr": lambda: mltorch.mcr(X, 2, sd=sd),
         "mcr batch": lambda: mltorch.mcr(np.stack((X, 2 * X)), 2, sd=sd),
         "parafac batch": lambda: mltorch.parafac(
-            np.stack((cube, 2 * cube)), 2, sd=0.01, batch_dims=1
+            np.stack((cube, 2 * cube)), 2, sd=0.01, batch_dims=1, **one
         ),
-        "tucker batch": lambda: mltorch.tucker(np.stack((cube, 2 * cube)), 2, batch_dims=1),
+        "tucker batch": lambda: mltorch.tucker(np.stack((cube, 2 * cube)), 2, batch_dims=1, **one),
         "miles": lambda: mltorch.miles(X, least_squares.pca(2), sd=sd),
         "match": lambda: mltorch.factor_match([y, y], [y, y]),
-        "halves": lambda: mltorch.split_half(cube, 2),
+        "halves": lambda: mltorch.split_half(cube, 2, **one),
         "line": lambda: mltorch.fit_line(*y.T),
         "pls": lambda: mltorch.pls(X, y, 2, scale=True),
         "mlpcr": lambda: mltorch.mlpcr(X, y[:, 0], 2, noise=noise.Correlated(covariance)),
@@ -64,9 +65,11 @@ def examples():
         "low rank": lambda: noise.LowRank(sd, np.full((5, 1), 0.01)),
         "full": lambda: noise.Full(precision=np.eye(40, dtype=np.float32) + 0.1, order="F"),
         "sparse": lambda: noise.Full(sparse.diags([0.3, 1, 0.3], [-1, 0, 1], (40, 40))),
-        "estimator PARAFAC": lambda: sklearn.PARAFAC(constraints={1: "nonnegative"}).fit(cube),
+        "estimator PARAFAC": lambda: sklearn.PARAFAC(constraints={1: "nonnegative"}, **one).fit(
+            cube
+        ),
         "estimator Line": lambda: sklearn.Line().fit(y[:, :1], y[:, 1]),
-        "estimator MLTransfer": lambda: sklearn.MLTransfer().fit(X, frame),
+        "estimator MLTransfer": lambda: sklearn.MLTransfer(**one).fit(X, frame),
     }
     dated = frame.set_axis(pd.date_range("2024-01-01", periods=8, tz="Europe/Oslo", name="day"))
     made |= {
@@ -90,13 +93,16 @@ def examples():
         "estimator PDS": lambda: sklearn.PDS(3).fit(frame, cube[..., 1]),
         "estimator LWR": lambda: sklearn.LWR(2, 6).fit(frame, y, sd=sd),
         "estimator DriftCorrector": lambda: sklearn.DriftCorrector(order=0).fit(frame, sd=sd),
-        "estimator TargetFactorAnalysis": lambda: sklearn.TargetFactorAnalysis().fit(frame, sd=sd),
+        "estimator TargetFactorAnalysis": lambda: sklearn.TargetFactorAnalysis(**one).fit(
+            frame, sd=sd
+        ),
         "estimator WithPretreatment": lambda: sklearn.WithPretreatment(
-            [sklearn.Baseline(0)], sklearn.MLPCR()
+            [sklearn.Baseline(0)], sklearn.MLPCR(**one)
         ).fit(frame, y, sd=sd),
     }
     for name in "MLPCA", "MLPCAImputer", "MCR", "MLPCR", "MLLRR", "PLS", "PCR", "CLS":
-        made[f"estimator {name}"] = lambda name=name: getattr(sklearn, name)().fit(frame, y, sd=sd)
+        new = partial(getattr(sklearn, name), **one if name[0] == "M" else {})
+        made[f"estimator {name}"] = lambda new=new: new().fit(frame, y, sd=sd)
     return made
 
 
@@ -104,7 +110,7 @@ def behaviour(model):
     """Every public attribute, and what the methods give."""
     X, _, _, cube = data()
     if isinstance(model, noise.Noise):
-        return behaviour(mltorch.mlpca(X, 2, noise=model))
+        return behaviour(mltorch.mlpca(X, 2, noise=model, n_starts=1))
     if hasattr(model, "get_params"):
         given = {"PARAFAC": cube, "Line": X[:, :1]}.get(type(model).__name__, X)
         given = (

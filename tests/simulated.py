@@ -70,3 +70,12 @@ def calibration_set(number, level, rng):
         sd[20:],
         y[20:],
     )
+
+
+def sources(seed, shape=(60, 14), count=9):
+    """X and sd of more sources than a fit will have, each in a few columns: many local minima."""
+    rng = np.random.default_rng(seed)
+    profiles = [rng.gamma(0.3, size=(size, count)) for size in shape]
+    clean = np.einsum(",".join(f"{axis}z" for axis in "ijk"[: len(shape)]), *profiles)
+    sd = 0.1 * clean + 0.02 * clean.mean()
+    return clean + sd * rng.normal(size=shape), sd

@@ -1,6 +1,7 @@
 """The verdicts of ``python -m bench --against``, and its table of optima."""
 
 import math
+import warnings
 
 import pytest
 
@@ -49,3 +50,11 @@ def test_one_start_ends_near_the_best_known_optimum_and_not_below(case):
     if not case.is_available:
         pytest.skip("MLTORCH_DATA does not name the folder of real data sets")
     assert -5e-4 < case.prepare(n_starts=1)().chi2 / case.chi2 - 1 < 0.1
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("case", [a for a in OPTIMA if "rouge" in a.data], ids=lambda a: a.name)
+def test_the_default_search_reaches_it_where_one_start_does_not(case, data_folder):
+    with warnings.catch_warnings(action="ignore"):
+        excess = [case.prepare(seed=seed)().chi2 / case.chi2 - 1 for seed in range(3)]
+    assert abs(min(excess)) < 5e-4 and max(excess) < 0.01

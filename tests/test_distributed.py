@@ -15,6 +15,7 @@ import mltorch
 from mltorch import noise
 from tests.large_cases import NAMES, assert_same_fit, case, parts
 from tests.member import shares
+from tests.simulated import sources
 
 ROOT = Path(__file__).parents[1]
 LOOPBACK = {
@@ -98,10 +99,11 @@ def check_oddities(found, folder):
     problem = case("second order")
     X, sd = problem.X, problem.errors(slice(None))["sd"]
     kept, own = np.r_[:20, 40:60], np.arange(60) // 20
-    whole = mltorch.mlpca(X, 2, sd=sd)
+    whole, (mixed, mixed_sd) = mltorch.mlpca(X, 2, sd=sd), sources(4)
     for name, expected in {
         "resumed": whole,
         "one without the compiled kernels": whole,
+        "searched": mltorch.mcr(mixed, 4, sd=mixed_sd),
         "no seed": found[0]["no seed"],
         "a process without observations": mltorch.mlpca(X[kept], 2, sd=sd[kept]),
         "a profile of its own": mltorch.mlpca(X, 2, sd=sd[own]),

@@ -77,7 +77,7 @@ def test_mlpca_with_an_sd_for_each_cell(rng, offset, shape, is_large, tune):
 def test_multiway(rng, name, model, shape, n_gaps):
     given, build = learnable(name, rng, shape)
     check(
-        lambda X, *each: everything(model(X, 2, noise=build(*each))),
+        lambda X, *each: everything(model(X, 2, noise=build(*each), n_starts=1)),
         data(rng, shape, n_gaps=n_gaps),
         *given,
     )
@@ -86,7 +86,7 @@ def test_multiway(rng, name, model, shape, n_gaps):
 @pytest.mark.parametrize("model", [mltorch.parafac, mltorch.tucker])
 def test_multiway_without_weights_or_a_formed_hessian(rng, model, tune):
     tune(largest_hessian=0)
-    check(lambda X: everything(model(X, 2)), data(rng, (4, 3, 5, 3), n_gaps=0))
+    check(lambda X: everything(model(X, 2, n_starts=1)), data(rng, (4, 3, 5, 3), n_gaps=0))
 
 
 @pytest.mark.parametrize(

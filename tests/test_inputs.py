@@ -121,7 +121,8 @@ def test_any_array_layout(rng, kernels, disguise):
 @pytest.mark.parametrize("shape", [(), (12,), (30, 1), (1, 12)])
 def test_sd_broadcasts(rng, kernels, shape):
     X, sd = noisy(rng, missing=0.1)[0], rng.uniform(0.1, 1, shape)
-    assert mlpca(X, 2, sd=sd).chi2 == pytest.approx(mlpca(X, 2, sd=sd + np.zeros(X.shape)).chi2)
+    fits = [mlpca(X, 2, sd=each, n_starts=1) for each in (sd, sd + np.zeros(X.shape))]
+    assert fits[0].chi2 == pytest.approx(fits[1].chi2)
 
 
 def test_integers_become_float64(rng):

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -86,6 +87,7 @@ def test_the_route_for_equal_weights_changes_nothing(rng, route, tune, fit, miss
 def test_sd_broadcasts(rng, kernels, fit, shape):
     X, sd = trilinear(rng)[0], rng.uniform(0.5, 2, shape)
     expanded = np.broadcast_to(sd, X.shape).copy()
+    fit = partial(fit, n_starts=1)
     assert fit(X, 2, sd=sd).chi2 == pytest.approx(fit(X, 2, sd=expanded).chi2, rel=1e-9)
 
 

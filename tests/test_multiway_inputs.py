@@ -121,11 +121,11 @@ def test_very_noisy_cells_are_as_good_as_missing(rng, fit):
 @pytest.mark.grid
 def test_integers_and_awkward_layouts(rng, kernels, fit):
     counts = rng.poisson(500 * compose(trilinear(rng)[2]))
-    expected = fit(counts.astype(float), 2).chi2
+    expected = fit(counts.astype(float), 2, n_starts=1).chi2
     frozen = np.asfortranarray(counts, float)
     frozen.flags.writeable = False
     for X in counts, counts.astype(np.uint16), frozen, frozen[::-1, :, ::-1], np.ma.array(counts):
-        result = fit(X, 2)
+        result = fit(X, 2, n_starts=1)
         assert result.chi2 == pytest.approx(expected) and result.reconstruct().dtype == np.float64
 
 

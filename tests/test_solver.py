@@ -32,7 +32,7 @@ def gauss_newton_gain(fit, X, sd):
 def test_widely_spread_weights_end_at_a_stationary_point(rng, route, kernels, rank):
     simulation = random_errors(rng, 20, 100)
     X = simulation.measure(rng)
-    fit = mlpca(X, rank, sd=simulation.sd)
+    fit = mlpca(X, rank, sd=simulation.sd, n_starts=1)
     assert fit.converged
     assert fit.n_iter < 100
     assert gauss_newton_gain(fit, X, simulation.sd) < 1e-9 * fit.chi2
@@ -60,7 +60,7 @@ def test_a_converged_fit_cannot_be_improved_by_going_on(route):
     for rng in map(np.random.default_rng, range(6)):
         X, sd = noisy(rng, 50, 20, missing=0.05)
         sd[rng.random(X.shape) < 0.05] /= 100
-        fit = mlpca(X, 3, sd=sd)
+        fit = mlpca(X, 3, sd=sd, n_starts=1)
         assert fit.chi2 == pytest.approx(mlpca(X, 3, sd=sd, init=fit, tol=0).chi2, rel=1e-10)
 
 
@@ -69,7 +69,7 @@ def test_a_fit_that_rounding_defeats_says_so(recwarn):
     for rng in map(np.random.default_rng, range(6)):
         X, sd = noisy(rng)
         sd[3, :6] *= 1e-8
-        assert not mlpca(X, 2, sd=sd, max_iter=150).converged
+        assert not mlpca(X, 2, sd=sd, n_starts=1, max_iter=150).converged
     assert {each.category for each in recwarn} == {ConvergenceWarning}
     assert any("rounding" in str(each.message) for each in recwarn)
 

@@ -61,7 +61,7 @@ def latent_folds(
 ) -> tuple[Tensor, bool]:
     """(m, k), and whether all fits converged. Each starts from the `whole` fit."""
     predictions, is_done = torch.zeros_like(given.y), torch.zeros_like(kept[:, 0])
-    if options.get("n_starts", 1) == 1:  # otherwise each fold gets its random starts too
+    if options.get("n_starts", 1) in (1, "auto"):  # otherwise each fold gets its random starts too
         predictions, is_done = _together(given, y_sd, whole, kept, options)
     rank, converged = whole.scores.shape[1], True
     options = options | {"init": whole, "progress": False}

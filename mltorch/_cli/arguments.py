@@ -122,13 +122,21 @@ def _offset(add: Any) -> None:
     add("--offset", choices=("columns", "rows", "both"), help="also fit offsets")
 
 
+def _starts(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give auto or a whole number, not {text!r}") from None
+
+
 def _search(add: Any) -> None:
     add(
         "--starts",
-        type=int,
-        default=1,
+        "--n-starts",
+        type=_starts,
+        default="auto",
         metavar="N",
-        help="take the best of this many starts (default: 1)",
+        help="take the best of this many starts (default: auto, which searches until enough agree)",
     )
     add("--seed", type=int, default=0, metavar="N", help="seed of the random starts (default: 0)")
     add(

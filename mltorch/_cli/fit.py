@@ -24,6 +24,7 @@ _TABLES = (
     "row_offset.csv",
     "column_offset.csv",
 )
+_MINIMA_SHOWN = 5
 _PLOTS = ("scores.png", "loadings.png", "loadings_[0-9].png", "residuals.png", "convergence.png")
 
 
@@ -64,8 +65,11 @@ def run(arguments: argparse.Namespace) -> None:
     if fit.dof is not None:
         lines |= {"dof": fit.dof, "p-value": f"{float(fit.p_value):.3g}"}
     lines["converged"] = f"{'yes' if fit.converged else 'NO'}, {fit.n_iter} iterations"
-    if arguments.starts > 1:
+    summary |= {"n_starts": len(fit.start_chi2), "other_minima": fit.other_minima}
+    if len(fit.start_chi2) > 1:
         lines["starts"] = f"{fit.n_agreed} of {len(fit.start_chi2)} reached this chi2"
+    if len(fit.other_minima):
+        lines["other minima"] = ", ".join(map(chi2_text, fit.other_minima[:_MINIMA_SHOWN]))
     if name == "mlpca":
         summary |= {"singular_values": fit.singular_values, "kernels": fit._kernels}
         lines["kernels"] = fit._kernels

@@ -128,7 +128,7 @@ def target_test(
     if (is_lower := rise < -_SLACK).any():
         warn(
             "X fits better with a target than without, so its own fit is a local minimum and no "
-            "p-value holds. Raise n_starts, or lower the rank.",
+            "p-value holds. Try another seed, or lower the rank.",
             ConvergenceWarning,
         )
     fitted = fit.project(targets, sd=target_sd).reconstruct()

@@ -15,6 +15,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mltorch._data.samples import Samples
 from mltorch._data.validation import BadCells, Observations, validate
@@ -22,7 +23,12 @@ from mltorch._inference.projection import residual_sd
 from mltorch._models.batch_result import fields_of
 from mltorch._models.hidden import has_hidden
 from mltorch._models.method import Method, TooFewCells, fit_one
-from mltorch._models.result import map_tensors, warn_unless_converged
+from mltorch._models.result import (
+    is_found_once,
+    map_tensors,
+    warn_of_found_once,
+    warn_unless_converged,
+)
 from mltorch._models.short import name_slices
 from mltorch._solvers.options import Options
 from mltorch._solvers.stopping import Status
@@ -71,7 +77,7 @@ def fit_batch(method: Method, samples: Samples, start: Any, options: Options) ->
         given = _stacked(validate(cells), observed[members], complete)
         found, solution, dof = method.solve(given, _of_members(start, members), options)
         found["_residual_sd"] = residual_sd(found["chi2"], dof)
-        _store(fields, members, found)
+        _store(fields, members, found, options)
         is_sound = solution.point.chi2 > settings().nearly_exact * solution.point.resolution
         is_done[members] = torch.as_tensor(is_sound, device=X.device)
         fits = method.batch_kind._of(found, members.shape, samples.has_errors)
@@ -81,6 +87,9 @@ def fit_batch(method: Method, samples: Samples, start: Any, options: Options) ->
         for k in (is_sound & ~solution.has(Status.CONVERGED)).nonzero()[0]:
             with concerning(int(members[k])):
                 warn_unless_converged(solution, method.title, k)
+        for k in (is_sound & is_found_once(solution, options)).nonzero()[0]:
+            with concerning(int(members[k])):
+                warn_of_found_once(method.title)
         for k in (is_suspect & is_done[members]).nonzero()[:, 0].tolist():
             with concerning(int(members[k])) as (own, own_errors):
                 method.diagnose(fits[k], Samples(own, None, own_errors).observe())
@@ -94,7 +103,7 @@ def fit_batch(method: Method, samples: Samples, start: Any, options: Options) ->
             except (BadCells, TooFewCells) as error:
                 warn(f"{error} The results there are NaN.", UnderdeterminedWarning)
                 found = _blank(method, options, values[:1], whole.dtype)
-            _store(fields, slice(member, member + 1), found)
+            _store(fields, slice(member, member + 1), found, options)
 
     for (message, category), culprits in sorted(troubles.items(), key=lambda item: min(item[1])):
         mask = torch.zeros(len(values), dtype=torch.bool, device="cpu")
@@ -153,17 +162,24 @@ def _of_members(start: Any, members: Tensor | slice) -> Any:
 def _blank(method: Method, options: Options, like: Tensor, dtype: torch.dtype) -> dict[str, Any]:
     """The fields of a batch in which no member could be fitted."""
     nan, zero = like.new_full((), math.nan, dtype=dtype), like.new_zeros((), dtype=torch.int64)
-    fields = {"chi2": nan, "history": nan[None], "start_chi2": nan.expand(options.n_starts)}
+    fields = {"chi2": nan, "history": nan[None], "start_chi2": nan.expand(options.count)}
+    fields |= {"other_minima": nan.expand(0)}
     fields |= {"converged": zero.bool(), "n_iter": zero, "n_agreed": zero, "_residual_sd": nan}
     return map_tensors(fields | method.blank(), lambda a: a.expand(len(like), *a.shape).clone())
 
 
-def _store(fields: dict[str, Any], members: Tensor | slice, part: dict[str, Any]) -> None:
+def _store(
+    fields: dict[str, Any], members: Tensor | slice, part: dict[str, Any], options: Options
+) -> None:
     """A history goes on repeating its last value, and a closed form's one start stands for all."""
     length, part = max(each["history"].shape[1] for each in (fields, part)), dict(part)
     for each in fields, part:
         places = torch.arange(length, device=each["history"].device)
         each["history"] = each["history"][:, places.clamp(max=each["history"].shape[1] - 1)]
+    for name in ("other_minima", "start_chi2") if options.searches else ("other_minima",):
+        length = max(each[name].shape[1] for each in (fields, part))
+        for each in fields, part:
+            each[name] = pad(each[name], (0, length - each[name].shape[1]), value=math.nan)
     for name, whole in fields.items():
         pairs = (
             zip(whole, part[name], strict=True)

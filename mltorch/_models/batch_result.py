@@ -16,7 +16,7 @@ from mltorch._data.labels import Axis
 from mltorch._data.roles import new_samples_of_each_member
 from mltorch._data.tensors import narrow, with_graph
 from mltorch._inference.projection import Projection
-from mltorch._models.result import Fit, Result, map_tensors, upper_tail
+from mltorch._models.result import NO_MINIMA, Fit, ListsMinima, map_tensors, upper_tail
 from mltorch._utils.autocast import in_float32
 from mltorch._utils.warnings import holding_warnings, warn
 from mltorch.noise import Independent, Noise
@@ -24,7 +24,7 @@ from mltorch.noise._independent import optional
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Batch(Result):
+class Batch(ListsMinima):
     """The attributes of one kind of fit, each a tensor with the batch's axes in front."""
 
     _member: ClassVar[Any]  # the kind
@@ -35,6 +35,7 @@ class Batch(Result):
     history: Tensor
     start_chi2: Tensor
     n_agreed: Tensor
+    other_minima: Tensor = dataclasses.field(default=NO_MINIMA, kw_only=True)
 
     @classmethod
     def _of(
@@ -116,6 +117,9 @@ class Batch(Result):
         scalars = (name for name in ("dof", "converged", "n_agreed") if fields[name] is not None)
         fields |= {name: fields[name].item() for name in scalars}
         fields["history"] = fields["history"][: int(fields.pop("n_iter"))]
+        fields["other_minima"] = fields["other_minima"][~fields["other_minima"].isnan()]
+        if not fields["chi2"].isnan():
+            fields["start_chi2"] = fields["start_chi2"][~fields["start_chi2"].isnan()]
         return self._as_member(fields)
 
     def _members(self) -> Iterator[Any]:

@@ -201,8 +201,7 @@ def _warn(named: str, share: float, sd_range: tuple[float, float], level: float)
         "If the rank is right, fill "
         "the gaps with a rough value, such as zero for emission below excitation or else the "
         "column's mean. Give those cells the standard deviation of all the data as their sd, and "
-        f"the others the sd of their noise{estimate}. If most cells are missing, also pass "
-        "n_starts=10 or more."
+        f"the others the sd of their noise{estimate}."
     )
     warn(
         f"Much of {named} lies in cells that were not observed: up to {share:.0%} of the sum of "

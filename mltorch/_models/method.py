@@ -11,7 +11,7 @@ from mltorch._data.samples import Samples
 from mltorch._data.validation import Observations
 from mltorch._inference.projection import residual_sd
 from mltorch._models.factorisation import Factorisation
-from mltorch._models.result import Fit, warn_unless_converged
+from mltorch._models.result import Fit, is_found_once, warn_of_found_once, warn_unless_converged
 from mltorch._solvers.options import Options
 from mltorch._solvers.solution import Solution
 
@@ -30,6 +30,7 @@ class Method:
     def __init__(self, samples: Samples, n_batch_axes: int) -> None:
         self.batch, self.shape = samples.shape[:n_batch_axes], samples.whole_shape[n_batch_axes:]
         self.dtype, self.team = samples.like.dtype, samples.team
+        self.has_errors = samples.has_errors
         self.like = samples.like[(0,) * n_batch_axes]
 
     def start(self, init: Any) -> Any:
@@ -70,6 +71,8 @@ def fit_one(method: Method, samples: Samples, start: Any, options: Options) -> A
     observations = samples.observe()
     fields, solution, dof = method.solve(observations, start, options)
     warn_unless_converged(solution, method.title)
+    if is_found_once(solution, options)[0]:
+        warn_of_found_once(method.title)
     level = None if samples.has_errors else residual_sd(float(fields["chi2"]), dof)
     fit = method.kind(**fields, _residual_sd=level)  # type: ignore[call-arg]
     method.diagnose(fit, observations)

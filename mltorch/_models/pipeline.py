@@ -103,6 +103,8 @@ def _fitted(
     init: Any,
 ) -> Any:
     method = method_for(samples)
+    if options.searches and not (isinstance(init, str) and init == "auto"):
+        options = replace(options, n_starts=1)
     apart = placement.memory_limit, placement.group, placement.checkpoint
     if method.batch and any(each is not None for each in apart):
         raise ValueError(

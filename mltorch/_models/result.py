@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,14 @@ from torch import Tensor
 
 from mltorch._data.boundary import RemembersLabels
 from mltorch._data.tensors import narrow
+from mltorch._solvers.options import Options
 from mltorch._solvers.solution import Solution
 from mltorch._solvers.stopping import Status
 from mltorch._utils.autocast import guard_methods
 from mltorch._utils.warnings import ConvergenceWarning, warn
+from mltorch_kernels.host import Array
+
+NO_MINIMA = torch.empty(0, device="cpu")
 
 
 class Result(RemembersLabels):
@@ -26,14 +30,27 @@ class Result(RemembersLabels):
         guard_methods(cls)
 
 
+class ListsMinima(Result):
+    """Older files and pickles have no `other_minima`, so theirs is empty."""
+
+    def __post_init__(self) -> None:
+        if (own := vars(self)).get("other_minima", NO_MINIMA) is NO_MINIMA:
+            own["other_minima"] = own["chi2"].new_empty(*own["chi2"].shape, 0)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Result):
+class Fit(ListsMinima):
     chi2: Tensor
     dof: int | None
     converged: bool
     history: Tensor
     start_chi2: Tensor
     n_agreed: int
+    other_minima: Tensor = field(default=NO_MINIMA, kw_only=True)
 
     @property
     def n_iter(self) -> int:
@@ -46,8 +63,11 @@ class Fit(Result):
     def _quality(self) -> str:
         p_value = self.p_value
         test = "" if p_value is None else f"dof={self.dof}, p_value={p_value.item():.3g}, "
+        count = len(self.start_chi2)
+        starts = f", n_agreed={self.n_agreed} of {count}" if count > 1 else ""
         return (
             f"chi2={self.chi2.item():.7g}, {test}converged={self.converged}, n_iter={self.n_iter}"
+            f"{starts}"
         )
 
 
@@ -91,8 +111,10 @@ def summary(
     """The fields of `Fit` but `dof`. `to_chi2` takes the solver's chi² to the user's."""
     n_iter = list(map(len, solution.history))
     padded = [each + each[-1:] * (max(n_iter) - len(each)) for each in solution.history]
-    history, ends = (to_chi2(like.new_tensor(each)) for each in (padded, solution.start_chi2))
-    history, ends = narrow(history, dtype), narrow(ends, dtype)
+    history, ends, minima = (
+        narrow(to_chi2(like.new_tensor(each)), dtype)
+        for each in (padded, solution.start_chi2, solution.other_minima)
+    )
     others = {"converged": solution.has(Status.CONVERGED), "n_agreed": solution.n_agreed}
     if not is_batch:
         scalars = {name: each.item() for name, each in others.items()}
@@ -100,11 +122,31 @@ def summary(
             "chi2": history[0, -1].clone(),
             "history": history[0],
             "start_chi2": ends[0],
+            "other_minima": minima[0],
             **scalars,
         }
     others["n_iter"] = np.array(n_iter)
     tensors = {name: torch.as_tensor(each, device=like.device) for name, each in others.items()}
-    return {"chi2": history[:, -1].clone(), "history": history, "start_chi2": ends, **tensors}
+    tensors |= {"history": history, "start_chi2": ends, "other_minima": minima}
+    return {"chi2": history[:, -1].clone(), **tensors}
+
+
+def is_found_once(solution: Solution, options: Options) -> Array:
+    """For each member, whether a search was run and no second start confirmed its result."""
+    if not options.searches or solution.ends is None:
+        return np.zeros(len(solution), bool)
+    has_searched = (~np.isnan(solution.ends)).sum(1) > 1
+    is_alone: Array = has_searched & (solution.n_agreed == 1) & solution.has(Status.CONVERGED)
+    return is_alone
+
+
+def warn_of_found_once(model: str) -> None:
+    """The text has no figures, so that a loop of fits shows it once."""
+    warn(
+        f"{model} reached its lowest chi² from only one start, so there may be a lower minimum. "
+        "Fit with a few other seeds and keep the lowest chi², or lower the rank.",
+        ConvergenceWarning,
+    )
 
 
 def warn_unless_converged(solution: Solution, model: str, member: int = 0) -> None:
@@ -112,7 +154,7 @@ def warn_unless_converged(solution: Solution, model: str, member: int = 0) -> No
     if status is Status.OUT_OF_STEPS:
         warn(
             f"{model} did not converge in max_iter={len(solution.history[member])} iterations. "
-            "Raise max_iter, continue with init=<this fit>, or try more starts or a lower rank.",
+            "Raise max_iter, continue with init=<this fit>, or try another seed or a lower rank.",
             ConvergenceWarning,
         )
     elif status is Status.STALLED:
@@ -120,6 +162,6 @@ def warn_unless_converged(solution: Solution, model: str, member: int = 0) -> No
             f"{model} did not converge: rounding errors hide the way down. Either sd spans too "
             "wide a range (raise the smallest to a hundred-thousandth of their neighbours), or a "
             "component is running off to infinity, in the gaps or to escape a constraint that the "
-            "data do not obey (try more starts or a lower rank).",
+            "data do not obey (try another seed or a lower rank).",
             ConvergenceWarning,
         )

@@ -67,54 +67,63 @@ def members_per_batch(problem: Problem, with_hessians: bool = True) -> int:
     return max(1, most // numbers) if cells.is_whole else 1
 
 
+def chi2_unit(problem: Problem) -> float:
+    cells = problem.objective.cells
+    return (cells.value_unit / cells.sd_unit) * (cells.value_unit / cells.sd_unit)
+
+
 def best_of(problem: Problem, starts: Starts, options: Options) -> Solution:
     """The best end for each set of data."""
-    cells = problem.objective.cells
-    unit = (cells.value_unit / cells.sd_unit) * (cells.value_unit / cells.sd_unit)
+    cells, unit = problem.objective.cells, chi2_unit(problem)
     journal = Journal(options.checkpoint, problem, unit) if options.checkpoint else None
     # A checkpoint holds one start at a time.
     at_once = 1 if journal else max(1, members_per_batch(problem) // cells.n_sources)
-    return search(starts, default_stages(problem), options, unit, at_once, journal)
+    resumed = journal.resumed() if journal else None
+    return search(starts, default_stages(problem), options, unit, at_once, journal, resumed)
 
 
 def search(
     starts: Starts,
     stages: Sequence[Stage],
     options: Options,
-    chi2_unit: float,
+    unit: float,
     at_once: int = 1,
     journal: Journal | None = None,
+    resumed: Progress | None = None,
 ) -> Solution:
     """The first start goes alone, so that more starts can never end worse than one."""
     ends: list[Array] = []  # for each start, the last chi² for each set of data
+    proved: list[Array] = []
     best, current = None, None
-    if resumed := journal and journal.resumed():
+    if resumed:
         ends, current = [np.array([each]) for each in resumed.ends], resumed.current
         best = resumed.best and minimise(resumed.best, stages, options.tol, options.max_iter)
-        for _ in range(len(ends) + 1 if options.n_starts > len(ends) + 1 else 0):
+        proved = [np.zeros(1, bool)] * len(ends)  # a checkpoint does not say
+        for _ in range(len(ends) + 1 if options.count > len(ends) + 1 else 0):
             starts(1)  # so that the later ones are those of an unbroken run
 
     with journal.keeping() if journal else nullcontext() as note:
-        while current or len(ends) < options.n_starts:
-            count = min(at_once, options.n_starts - len(ends)) if best and not current else 1
+        while current or len(ends) < options.count:
+            count = min(at_once, options.count - len(ends)) if best and not current else 1
             note_route(f"{count} starts together" if count > 1 else "one start")
             # No name is left to hold the start's normal equations through the later stages.
             pending, current, rivals = [current or starts(count)], None, None
             if best:
                 rivals = Rivals(np.where(best.has(Status.CONVERGED), best.point.chi2, math.inf))
-            with _progress(
-                options.progress, f"start {len(ends) + count}/{options.n_starts}", chi2_unit
+            with progress_bar(
+                options.progress, f"start {len(ends) + count}/{options.count}", unit
             ) as show:
-                watch = partial(_report, show, note, list(ends), best)
+                watch = watcher(show, note, ends, best)
                 limits, stride = (options.tol, options.max_iter), 1 if journal else STRIDE
                 end = minimise(pending.pop(), stages, *limits, rivals, watch, stride)
             ends += list(end.start_chi2.reshape(count, -1))
-            best = _better(best, end, options.tol) if best else end
+            proved += list(end.is_proved.reshape(count, -1))
+            best = better(best, end, options.tol) if best else end
     assert best is not None
-    return replace(best, ends=np.stack(ends, 1))
+    return replace(best, ends=np.stack(ends, 1), proved=np.stack(proved, 1))
 
 
-def _better(best: Solution, others: Solution, tol: float) -> Solution:
+def better(best: Solution, others: Solution, tol: float) -> Solution:
     """Of two ends that `tol` cannot tell apart, the converged one is the answer."""
     merits = [each.point.chi2 * (1 + tol * ~each.has(Status.CONVERGED)) for each in (best, others)]
     table = np.concatenate(merits).reshape(-1, len(best))
@@ -122,6 +131,16 @@ def _better(best: Solution, others: Solution, tol: float) -> Solution:
     if not chosen.any():
         return best
     return Solution.joined(best.problem, [best, others], chosen * len(best) + np.arange(len(best)))
+
+
+def watcher(
+    show: Callable[[list[float]], None],
+    note: Callable[[Progress], None] | None,
+    ends: list[Array],
+    best: Solution | None,
+) -> Callable[[Any, list[float]], None]:
+    """What `minimise` tells of a start that follows those with these `ends`."""
+    return partial(_report, show, note, list(ends), best)
 
 
 def _report(
@@ -139,8 +158,8 @@ def _report(
 
 
 @contextmanager
-def _progress(
-    wanted: bool | None, label: str, chi2_unit: float
+def progress_bar(
+    wanted: bool | None, label: str, unit: float
 ) -> Iterator[Callable[[list[float]], None]]:
     """A bar if wanted. By default, only on a terminal and once the fit has proved long."""
     if not (wanted or (wanted is None and sys.stderr is not None and sys.stderr.isatty())):
@@ -152,7 +171,7 @@ def _progress(
     with tqdm(desc=label, initial=1, delay=delay, leave=bool(wanted)) as bar:
 
         def report(history: list[float]) -> None:
-            bar.set_postfix_str(f"chi2={history[-1] * chi2_unit:.10g}", refresh=False)
+            bar.set_postfix_str(f"chi2={history[-1] * unit:.10g}", refresh=False)
             bar.update(len(history) - bar.n)
 
         yield report

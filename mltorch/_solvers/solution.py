@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,6 +17,14 @@ from mltorch._solvers.stopping import Status, agrees
 from mltorch_kernels.host import Array
 
 
+def padded(rows: Sequence[Any]) -> Array:
+    """As a table, with NaN after the end of each short row."""
+    table = np.full((len(rows), max(map(len, rows))), math.nan)
+    for target, row in zip(table, rows, strict=True):
+        target[: len(row)] = row
+    return table
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """`problem` and `point` are a `Problem` and a `Point`, except in MILES, which has its own."""
@@ -25,9 +34,10 @@ class Solution:
     status: list[Status]
     history: list[list[float]]  # chi² after each iteration
     route: list[tuple[str, ...]]  # the stages that each member passed through
-    ends: Array | None = (
-        None  # (members, starts): the last chi² of each start, if there were several
-    )
+    # (members, starts), if there were several: the last chi² of each, padded with NaN, and whether
+    # it was proved to be a minimum.
+    ends: Array | None = None
+    proved: Array | None = None
 
     @staticmethod
     def at(problem: Any, point: Any, status: Status = Status.HAND_OVER) -> Solution:
@@ -45,6 +55,24 @@ class Solution:
         return np.array([each[-1:] for each in self.history]) if self.ends is None else self.ends
 
     @property
+    def is_proved(self) -> Array:
+        """Shaped like `start_chi2`."""
+        if self.ends is None:
+            return self.has(Status.CONVERGED)[:, None]
+        return np.zeros(self.ends.shape, bool) if self.proved is None else self.proved
+
+    @property
+    def other_minima(self) -> Array:
+        """The chi² of the distinct minima above the best, in rising order and padded with NaN."""
+        if self.ends is None or self.ends.shape[1] == 1:
+            return np.empty((len(self), 0))
+        ends = np.sort(np.where(self.is_proved, self.ends, math.nan), 1)
+        chi2, resolution = self.point.chi2[:, None], self.point.resolution[:, None]
+        below = np.maximum(np.c_[chi2, ends[:, :-1]], chi2)
+        is_new = (ends > below) & ~agrees(ends, below, resolution)
+        return padded([own[mask] for own, mask in zip(ends, is_new, strict=True)])
+
+    @property
     def n_agreed(self) -> Array:
         """How many starts ended at the chi² of the best."""
         ends, chi2 = self.start_chi2, self.point.chi2[:, None]
@@ -57,8 +85,13 @@ class Solution:
         lists: list[Any] = [
             [each[k] for k in members] for each in (self.status, self.history, self.route)
         ]
-        ends = None if self.ends is None else self.ends[members]
-        return Solution(self.problem.take(members), self.point.take(members), *lists, ends)  # type: ignore[call-arg]
+        lists += [None if each is None else each[members] for each in (self.ends, self.proved)]
+        return Solution(self.problem.take(members), self.point.take(members), *lists)
+
+    def member(self, k: int) -> Solution:
+        """Without its problem, to be `joined` with others later."""
+        point = self.point.take(np.array([k]))
+        return Solution(None, point, [self.status[k]], [self.history[k]], [self.route[k]])
 
     @staticmethod
     def joined(problem: Any, parts: Sequence[Solution], order: Array) -> Solution:

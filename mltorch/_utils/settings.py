@@ -21,6 +21,53 @@ class Patience(NamedTuple):
     brisk: float  # a relative decrease of chi² over a window
 
 
+class Search(NamedTuple):
+    """Of ``n_starts="auto"``. Chosen on measured data, their subsets, and sparse simulations."""
+
+    # No search is made from so many standard deviations of χ² below its mean to so many above it.
+    # Each spare component lowers chi² by about one and a half.
+    noise_level: tuple[float, float] = (6.0, 4.0)
+    # Nor if the residuals' largest singular value is within so many Tracy-Widom scales of white
+    # noise's, on data so large that it then holds no more than this share of chi².
+    edge_margin: float = 3.0
+    largest_noise_share: float = 0.05
+    exact: float = 1e-12  # nor if the residuals' sum of squares is this share of the data's
+    roundings: float = 1e3  # nor if chi² is within so many of its rounding errors
+
+    first_round: tuple[int, int] = (6, 2)  # fresh starts and swaps
+    population: int = 16  # of each later round
+    fresh: int = 4  # of those
+    # The iterations at which the field is cut, and how many go on. Before 12, a start's place says
+    # next to nothing.
+    legs: tuple[tuple[int, int], ...] = (20, 8), (30, 4), (45, 2), (70, 0)
+    forecast: tuple[int, float] = (4, 2.0)  # the fall over so many iterations, so many times again
+    at_rest: float = 1e-8  # predicted reduction over chi², at which a start is within `agreement`
+    alike: float = 1e-4  # the relative difference in chi² within which rough ends count as one
+    stalled: float = 10  # times the best chi², above which no start counts as being at rest
+    near: float = 5e-4  # and within which one counts as having reached the best
+    crawlers_polished: int = 2  # of a round in which no start has come to rest
+    leaders: int = 12  # distinct ends that are kept, to take components from
+    parents: int = 5  # of those, the ones whose components are swapped
+    polished: int = 3  # and the ones that are polished in the end
+    polishing_steps: int = 100  # only the winner gets more
+
+    sparse: float = 0.3  # the share of observed cells, below which starts begin on `filled` data
+    # The arguments of `filled`, in turn. A swap takes only the last.
+    fillings: tuple[tuple[float, float], ...] = (0.5, 0.3), (0.05, 1)
+    filled_steps: int = 10  # on each
+
+    least_hits: int = 5  # how often the best must have been reached
+    hits_per_minimum: float = 0.5  # and how much more often for each other minimum
+    patience: float = 4000  # or else the sweeps without a gain, on data of up to `small_cells`
+    small_cells: int = 2**14
+    most_gains: float = 3  # all the work, in units of the patience
+    sweeps_per_step: float = 10  # what an iteration of polishing counts for
+
+    sampled_cells: int = 2**18  # data of twice the size race on a sample of rows
+    sampled_per_parameter: int = 50  # the least observations in it
+    screening_steps: int = 10  # on all rows, for each of the sample's best minima
+
+
 @dataclass(frozen=True)
 class Settings:
     # Convergence.
@@ -82,6 +129,7 @@ class Settings:
     most_sparse_steps: int = 1000  # of conjugate gradients, before a sparse factor is made
 
     # Several starts and batches.
+    search: Search = Search()  # noqa: RUF009
     batch_numbers: int = 2**22  # in a batch's largest array on the CPU; measured
     device_batch_numbers: int = 2**27  # a guess, since nothing has run on a GPU
     # Under correlated errors a member is quicker alone past so many cells or gaps, and past fewer

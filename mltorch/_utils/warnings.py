@@ -13,7 +13,7 @@ _held: ContextVar[list[Held] | None] = ContextVar("held", default=None)
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit stopped before it reached a stationary point."""
+    """A fit stopped short of a stationary point, or no second start confirmed its minimum."""
 
 
 class DegeneracyWarning(UserWarning):

@@ -86,7 +86,7 @@ class LowRankLoss(_Loss):
     Parameters
     ----------
     rank, offset, **options
-        As in `mltorch.mlpca`.
+        As in `mltorch.mlpca`, but `n_starts` is 1 by default, which keeps each step quick.
     reduction : "mean" or "sum"
         "mean" divides by the number of observed cells.
 
@@ -106,7 +106,7 @@ class LowRankLoss(_Loss):
     ) -> None:
         super().__init__(reduction)
         self.rank, self.offset = whole_number(rank, "rank", 1), offset
-        self.options = {"progress": False, **options}
+        self.options = {"progress": False, "n_starts": 1, **options}
 
     @without_autocast
     @by_label(X=matrices)

@@ -129,7 +129,7 @@ class Iterative(Estimator):
         n_components: int = 2,
         *,
         fit_intercept: bool = True,
-        n_starts: int = 1,
+        n_starts: int | str = "auto",
         tol: float = 1e-10,
         max_iter: int = 1000,
         random_state: Any = 0,

@@ -210,7 +210,7 @@ class TargetFactorAnalysis(Estimator):
         self,
         n_components: int = 2,
         *,
-        n_starts: int = 1,
+        n_starts: int | str = "auto",
         random_state: Any = 0,
         device: str = "auto",
     ) -> None:
@@ -241,7 +241,7 @@ class _Constrained(_Scores):
         n_components: int = 2,
         *,
         constraints: Any = None,
-        n_starts: int = 1,
+        n_starts: int | str = "auto",
         tol: float = 1e-10,
         max_iter: int = 1000,
         random_state: Any = 0,

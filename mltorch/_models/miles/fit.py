@@ -14,7 +14,7 @@ from mltorch._data.boundary import by_label
 from mltorch._data.factors import fitted_values
 from mltorch._data.labels import Labels
 from mltorch._data.sampling import random_normal
-from mltorch._data.tensors import as_tensor, narrow
+from mltorch._data.tensors import as_tensor, narrow, whole_number
 from mltorch._data.validation import Observations
 from mltorch._models.factorisation import Factorisation
 from mltorch._models.hidden import warn_of_hidden
@@ -53,7 +53,7 @@ class MILESFit(Fit):
         That of the best inner fit, which holds the model's parameters: the second result of a
         function with `warm_start`, or what a ready-made fit says. Otherwise None. Any chi² in it
         is that of the inner fit to its target, not of the data.
-    chi2, dof, p_value, converged, n_iter, history, start_chi2, n_agreed
+    chi2, dof, p_value, converged, n_iter, history, start_chi2, n_agreed, other_minima
         As in `MLPCAFit`. An iteration is one inner fit. `dof` and `p_value` are None unless the
         inner fit is a ready-made one that knows its parameter count.
     """
@@ -155,7 +155,7 @@ def miles(
     tensor([2., 2.])
     """
     X = as_tensor(X, "X")
-    options = Options(n_starts, seed, tol, max_iter, progress)
+    options = Options(whole_number(n_starts, "n_starts", 1), seed, tol, max_iter, progress)
     if X.ndim == 0 or X.numel() == 0:
         raise ValueError(f"X must have at least one axis and one cell, not shape {tuple(X.shape)}.")
     observations = resolve(sd, noise)._observe(X)

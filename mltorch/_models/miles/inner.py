@@ -195,7 +195,9 @@ def unscaled_start(state: Any, scales: dict[int, Tensor]) -> Any:
 
 
 def _settings(state: Any) -> dict[str, Any]:
-    return {"tol": _INNER_TOL, "progress": False} | ({} if state is None else {"init": state})
+    return {"tol": _INNER_TOL, "progress": False, "n_starts": 1} | (
+        {} if state is None else {"init": state}
+    )
 
 
 @by_label_later()

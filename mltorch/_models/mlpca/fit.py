@@ -24,8 +24,8 @@ def mlpca(
     sd: Any = None,
     noise: Noise | None = None,
     offset: Offset = None,
-    init: Any = "svd",
-    n_starts: int = 1,
+    init: Any = "auto",
+    n_starts: int | str = "auto",
     seed: int | None = 0,
     tol: float = 1e-10,
     max_iter: int = 1000,
@@ -52,10 +52,13 @@ def mlpca(
         residuals r of the observed cells.
     offset : None, "columns", "rows" or "both"
         Also fit one constant a column (the counterpart of centring), one a row, or both.
-    init : "svd", "random", MLPCAFit or (n, k) loadings
-        The first start. A fit or loadings of another rank are cut, or padded at random.
-    n_starts : int
-        How many starts to take the best of. Those after the first are random.
+    init : "auto", "svd", "random", MLPCAFit or (n, k) loadings
+        The first start. "auto" is "svd". A fit or loadings of another rank are cut, or padded at
+        random.
+    n_starts : "auto" or int
+        "auto" searches for the lowest minimum until enough starts agree. It makes only one start
+        if `init` is given, or if that start fits as well as the errors allow. A number is how many
+        starts to take the best of; those after the first are random.
     seed : int or None
         Seeds the random starts. None draws from torch's global generator.
     tol : float

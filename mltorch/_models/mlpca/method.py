@@ -41,10 +41,12 @@ class MLPCA(Method):
         self.title = f"MLPCA of rank {self._layout.rank}"
 
     def start(self, init: Any) -> str | Guess:
-        if isinstance(init, str) and init in ("svd", "random"):
-            return init
+        if isinstance(init, str) and init in ("auto", "svd", "random"):
+            return "svd" if init == "auto" else init
         if init is None or isinstance(init, str):
-            raise ValueError(f'init must be "svd", "random", a fit or loadings, not {init!r}.')
+            raise ValueError(
+                f'init must be "auto", "svd", "random", a fit or loadings, not {init!r}.'
+            )
         is_fit, n = isinstance(init, MLPCAFit | MLPCABatch), self.shape[1]
         loadings = init.loadings.detach() if is_fit else as_tensor(init, "init")
         fits_batch = loadings.shape[:-2] in ((), self.batch)
@@ -84,6 +86,7 @@ class MLPCA(Method):
 
     def solve(self, observations: Observations, start: Any, options: Options) -> Solved:
         given, layout, core = observations, self._layout, self._core(observations)
+        options = options.expecting(core.dof, self.has_errors)
         solve = solve_independent if given.precision is None else solve_correlated
         rows, columns, solution, to_chi2, kernels = solve(given, core, layout, start, options)
         fields = summary(solution, to_chi2, rows, self.dtype, given.is_batch)

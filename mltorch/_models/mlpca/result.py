@@ -44,10 +44,13 @@ class MLPCAFit(Fit):
     n_iter : int
     history : (n_iter,)
         chi² after each iteration of the best start.
-    start_chi2 : (n_starts,)
-        Where each start ended. A closed form has one.
+    start_chi2 : (starts,)
+        Where each start ended, or was dropped. A closed form has one. It is infinite for a start
+        that was dropped on a sample of the rows.
     n_agreed : int
         How many starts ended within a millionth of the best chi².
+    other_minima : (k,)
+        The chi² of the other minima at which starts converged, in rising order.
     """
 
     dof: int

@@ -18,12 +18,13 @@ from mltorch._models.mlpca.gaps import Core, fill_set_aside
 from mltorch._models.mlpca.starts import Guess, Starts
 from mltorch._objective.choice import kernels_for, objective_of, solving
 from mltorch._objective.problem import Problem
-from mltorch._solvers.multistart import best_of, first_then
+from mltorch._solvers.automatic import best_end
+from mltorch._solvers.multistart import first_then
 from mltorch._solvers.options import Options
 from mltorch._solvers.solution import Solution
 from mltorch._solvers.stopping import Status
 from mltorch._utils.settings import note_route, settings
-from mltorch_kernels.cells import Cells
+from mltorch_kernels.cells import Cells, Stacked
 
 _SAMPLED_PER_UNKNOWN = 30
 _EXACT = 1e3  # chi², in units of its own rounding error
@@ -108,6 +109,15 @@ def _starts(problem: Problem, starts: Starts, init: str | Guess) -> Callable[[in
     return first_then(None if init == "random" else first, lambda count: at(starts.random(count)))
 
 
+def _has_one_minimum(cells: Cells) -> bool:
+    """Whether there is a closed form, for every member if this is a batch."""
+    if not (isinstance(cells, Stacked) and cells.complete):
+        return is_separable(cells)
+    sd = cells.fetch(slice(None))[1]
+    ratios = sd / sd[:, :1] / (sd[:, :, :1] / sd[:, :1, :1])
+    return bool(((ratios - 1).abs() <= 16 * torch.finfo(sd.dtype).eps).all())
+
+
 def _search(core: Core, layout: Layout, init: str | Guess, options: Options) -> Solution:
     """Minimise chi² over the columns' unknowns. The columns should be the shorter side."""
     cells, is_batch = core.observations.cells, core.observations.is_batch
@@ -118,14 +128,16 @@ def _search(core: Core, layout: Layout, init: str | Guess, options: Options) -> 
         return Solution.at(problem, problem.at(parameters[None]), Status.CONVERGED)
 
     problem, starts = _prepare(core, layout, options)
-    solution = best_of(problem, _starts(problem, starts, init), options)
+    if options.searches and _has_one_minimum(cells):
+        options = replace(options, n_starts=1)
+    solution = best_end(problem, _starts(problem, starts, init), options)
 
     # If noise-free data have a lower rank, a spare component is free to fill the gaps with
     # anything, and has no optimum to converge to. It should be zero.
     chi2, resolution = solution.point.chi2[0], solution.point.resolution[0]
     is_doubtful = not is_batch and (not cells.complete or solution.status[0] is Status.STALLED)
     if is_doubtful and layout.rank > 1 and chi2 <= settings().nearly_exact * resolution:
-        unkept = replace(options, checkpoint=None)
+        unkept = replace(options, n_starts=options.count, checkpoint=None)
         lower = _search(core, layout._replace(rank=layout.rank - 1), "svd", unkept)
         if lower.status[0] is Status.CONVERGED and lower.point.chi2[0] <= _EXACT * resolution:
             vectors, shift = lower.point.parameters.tensor_split([layout.rank - 1], 2)

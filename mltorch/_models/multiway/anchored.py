@@ -116,8 +116,8 @@ def _is_rival(other: Found, best: Found, least: _Support, n_observed: int) -> bo
 
 def _as_only_start(found: Found, options: Options) -> Found:
     """The other starts never met the known values."""
-    ends = np.array([[found.solution.point.chi2[0], *[math.inf] * (options.n_starts - 1)]])
-    return found._replace(solution=replace(found.solution, ends=ends))
+    ends = np.array([[found.solution.point.chi2[0], *[math.inf] * (options.count - 1)]])
+    return found._replace(solution=replace(found.solution, ends=ends, proved=None))
 
 
 def _chi2(found: Found) -> float:

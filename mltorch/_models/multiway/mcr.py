@@ -37,8 +37,8 @@ def mcr(
     sd: Any = None,
     noise: Noise | None = None,
     constraints: Any = None,
-    init: Any = "svd",
-    n_starts: int = 1,
+    init: Any = "auto",
+    n_starts: int | str = "auto",
     seed: int | None = 0,
     tol: float = 1e-10,
     max_iter: int = 1000,
@@ -67,8 +67,8 @@ def mcr(
     constraints : optional
         As in `parafac`, with mode 0 the concentrations and mode 1 the spectra. Each is also
         non-negative, unless its constraints include "free".
-    init : "svd", "random", a fit, (n, rank) spectra, or (concentrations, spectra)
-        The first start.
+    init : "auto", "svd", "random", a fit, (n, rank) spectra, or (concentrations, spectra)
+        The first start. "auto" is "svd".
 
     Returns
     -------

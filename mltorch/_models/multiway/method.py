@@ -57,7 +57,7 @@ def checked_batch_dims(samples: Samples, batch_dims: Any) -> int:
 
 
 class Multiway(Method):
-    start_names: Sequence[str] = ("svd", "random")
+    start_names: Sequence[str] = ("auto", "svd", "random")
 
     def specify(
         self, samples: Samples, ranks: Sequence[int], constraints: Sequence[Constraint]
@@ -85,7 +85,7 @@ class Multiway(Method):
         given, names = read_model(init, "init", len(self.batch)), self.start_names
         if given is None:
             if isinstance(init, str) and init in names:
-                return init
+                return "svd" if init == "auto" and "dtld" not in names else init
             raise ValueError(
                 f"init must be {', '.join(map(repr, names))}, a fit of the same kind or its "
                 f"factors, not {init!r}."
@@ -133,6 +133,7 @@ class Multiway(Method):
         if not is_batch:
             self._check_counts(observations, [] if is_ample else counts, dof)
             start = start if isinstance(start, str) else start.mapped(lambda each: each[0])
+        options = options.expecting(dof, self.has_errors)
         model, solution, _, to_chi2 = anchored_search(
             observations, ranks, constraints, start, options
         )

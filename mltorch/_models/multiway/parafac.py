@@ -38,7 +38,7 @@ def parafac(
     constraints: Any = None,
     batch_dims: int = 0,
     init: Any = "auto",
-    n_starts: int = 1,
+    n_starts: int | str = "auto",
     seed: int | None = 0,
     tol: float = 1e-10,
     max_iter: int = 1000,

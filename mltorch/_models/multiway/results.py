@@ -97,7 +97,7 @@ class ParafacFit(MultiwayFit):
     scores : (m, r)
         The samples' amounts, on the scale that `project` uses: ``factors[0] * weights``, or
         ``factors[0]`` where constraints fix its scale.
-    chi2, dof, p_value, converged, n_iter, history, start_chi2, n_agreed
+    chi2, dof, p_value, converged, n_iter, history, start_chi2, n_agreed, other_minima
         As in `MLPCAFit`. Under non-negativity, `dof` and `p_value` are None.
     """
 
@@ -134,7 +134,7 @@ class TuckerFit(MultiwayFit):
         slices are orthogonal and fall in size. Constraints keep what they can of that.
     scores : (m, ranks[0])
         ``factors[0]``, which is the scale that `project` uses.
-    chi2, dof, p_value, converged, n_iter, history, start_chi2, n_agreed
+    chi2, dof, p_value, converged, n_iter, history, start_chi2, n_agreed, other_minima
         As in `MLPCAFit`. Under any constraint, `dof` and `p_value` are None.
     """
 
@@ -168,7 +168,7 @@ class MCRFit(MultiwayFit):
         The largest component comes first, unless known values fix the order.
     spectra : (n, r)
         Columns have unit length, unless constraints fix the scale of either factor.
-    chi2, dof, p_value, converged, n_iter, history, start_chi2, n_agreed
+    chi2, dof, p_value, converged, n_iter, history, start_chi2, n_agreed, other_minima
         As in `MLPCAFit`. Under any constraint, `dof` and `p_value` are None.
     """
 

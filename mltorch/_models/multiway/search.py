@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,8 @@ from mltorch._models.multiway.starts import (
 )
 from mltorch._objective.choice import solving
 from mltorch._objective.problem import Problem
-from mltorch._solvers.multistart import Starts, best_of, first_then
+from mltorch._solvers.automatic import best_end
+from mltorch._solvers.multistart import Starts, first_then
 from mltorch._solvers.options import Options
 from mltorch._solvers.solution import Solution
 from mltorch._solvers.stopping import Status
@@ -71,7 +73,7 @@ def search(
             other = search(observations, lower, constraints, "svd" if has_core else "auto", brief)
             if other.is_exact and other.solution.status[0] is Status.CONVERGED:
                 ends = np.c_[other.solution.point.chi2, found.solution.start_chi2[:, 1:]]
-                solution = replace(other.solution, ends=ends)
+                solution = replace(other.solution, ends=ends, proved=found.solution.is_proved)
                 return other._replace(model=other.model.padded(ranks), solution=solution)
     return found
 
@@ -172,7 +174,7 @@ def _minimise(
     options: Options,
     observations: Observations,
 ) -> Found:
-    solution = best_of(problem, starts, options)
+    solution = best_end(problem, starts, options, partial(prepared, is_rough=False))
     best, model = solution.point, arrangement.restored(solution)
     if observations.is_batch:
         return Found(model, solution, False, observations.to_chi2)

@@ -35,8 +35,8 @@ def tucker(
     noise: Noise | None = None,
     constraints: Any = None,
     batch_dims: int = 0,
-    init: Any = "svd",
-    n_starts: int = 1,
+    init: Any = "auto",
+    n_starts: int | str = "auto",
     seed: int | None = 0,
     tol: float = 1e-10,
     max_iter: int = 1000,
@@ -64,8 +64,8 @@ def tucker(
         known entries, such as zeros, with NaN in the others. Names outside a dict leave it free.
     batch_dims : int
         So many leading axes of X are a batch, each of whose tensors is fitted on its own.
-    init : "svd", "random", a fit, TensorLy's TuckerTensor or (core, factors)
-        The first start.
+    init : "auto", "svd", "random", a fit, TensorLy's TuckerTensor or (core, factors)
+        The first start. "auto" is "svd".
 
     Returns
     -------

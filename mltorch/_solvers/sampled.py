@@ -1,0 +1,104 @@
+"""A search on a sample of the rows, for data on which each start would take long."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from mltorch._data.scaling import sample_rows
+from mltorch._objective.choice import objective_of
+from mltorch._objective.problem import Problem
+from mltorch._solvers.als import ALS
+from mltorch._solvers.driver import minimise
+from mltorch._solvers.multistart import default_stages
+from mltorch._solvers.options import Options
+from mltorch._solvers.race import Prepare, forecast_of, nearest_start, race
+from mltorch._solvers.solution import Solution
+from mltorch._solvers.stopping import Status
+from mltorch._utils.settings import note_route, settings
+from mltorch_kernels.cells import Cells, Stacked
+from mltorch_kernels.host import Array
+
+
+def rows_wanted(problem: Problem) -> int:
+    limits, cells, model = settings().search, problem.objective.cells, problem.model
+    observed = limits.sampled_per_parameter * model.n_parameters * cells.n_rows / problem.n_observed
+    return math.ceil(max(limits.sampled_cells / cells.shape[1], observed, 4 * model.n_coefficients))
+
+
+def needs_sample(problem: Problem) -> bool:
+    cells = problem.objective.cells
+    if isinstance(cells, Stacked):
+        return False
+    if problem.objective.correlation is not None:
+        return not cells.is_whole or cells.n_cells > settings().search.small_cells
+    return not cells.is_whole or cells.n_rows > 2 * rows_wanted(problem)
+
+
+def _on_sample(problem: Problem) -> Problem:
+    """The same on every process. Errors count as independent."""
+    cells, model = problem.objective.cells, problem.model
+    wanted = rows_wanted(problem)
+    w, x = sample_rows(cells, wanted if cells.n_rows > 2 * wanted else cells.n_rows)[:2]
+    shape, n_observed = (len(x), *cells.values.shape[1:]), int(w.count_nonzero())
+    sample = Cells(x.view(shape), w.rsqrt().view(shape), x.dtype, complete=n_observed == w.numel())
+    if model.rows.known is not None and len(model.rows.known) not in (1, len(x)):
+        model = model.relaxed()
+    return replace(problem, model=model, objective=objective_of(sample), n_observed=n_observed)
+
+
+def sampled_race(
+    first: Solution, prepare: Prepare, options: Options, show: Callable[[float], None]
+) -> tuple[Solution | None, Array]:
+    """A start on all rows that may beat the `first`, and where each start on the sample went.
+
+    That is 0 for the first's minimum, 1 for the new start's, and 2 for any other.
+    """
+    note_route("sample of rows")
+    problem, limits, like = first.problem, settings().search, first.point.parameters
+    sample, team = _on_sample(problem), problem.objective.cells.team
+    candidates = places = None
+    if not team.place:
+        stages, most = default_stages(sample), min(limits.polishing_steps, options.max_iter)
+        moved = minimise(nearest_start(sample, like), stages, options.tol, most)
+        # Its chi² is not the user's.
+        (found,) = race(moved, prepare, options, lambda _: show(float(first.point.chi2[0])))
+        own = found.ends[0]
+        ahead = [
+            end
+            for end in found.leaders[: limits.polished]
+            if end.solution
+            and not found.agree(end.chi2, own.chi2)
+            and (end.chi2 < own.chi2 or first.status[0] is not Status.CONVERGED)
+        ]
+        marks = [own, *ahead]
+        places = like.new_tensor(
+            [
+                next((k for k, mark in enumerate(marks) if found.agree(end.chi2, mark.chi2)), -1)
+                for end in found.ends
+            ]
+        )
+        if ahead:
+            candidates = torch.cat([end.solution.point.parameters for end in ahead if end.solution])
+    candidates, places = (team.broadcast_any(each, like) for each in (candidates, places))
+    assert places is not None
+    marked = np.array(places.tolist())
+    if candidates is None:
+        return None, np.where(marked == 0, 0, 2)
+
+    # Close minima may come in another order on all rows, which a few sweeps show.
+    brief = min(limits.screening_steps, options.max_iter)
+    stage = ALS(settings().general_patience, enough=limits.at_rest)
+    screened = (
+        minimise(nearest_start(problem, each), [stage], options.tol, brief)
+        for each in candidates.split(1)
+    )
+    chosen, start = min(enumerate(screened, 1), key=lambda pair: pair[1].history[0][-1])
+    is_behind = forecast_of(start.history[0]) > first.point.chi2[0] * (1 + limits.near)
+    if is_behind and first.status[0] is Status.CONVERGED:
+        return None, np.where(marked == 0, 0, 2)
+    return start.restarted(start.point), np.select([marked == 0, marked == chosen], [0, 1], 2)
