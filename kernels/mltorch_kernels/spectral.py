@@ -63,8 +63,9 @@ def refilled_svd(given: Weighted, start: Tensor, plan: Refills) -> tuple[Tensor,
                 levels = rest @ (span := plan.pinned[going])
                 new.baddbmm_(levels, span.mT)
                 rest.baddbmm_(levels, span.mT, alpha=-1)
-            left = torch.linalg.qr(rest @ vectors[going]).Q
-            right, values, turn = torch.linalg.svd(rest.mT @ left, full_matrices=False)
+            # MKL is several times as quick with the thin matrix first.
+            left = torch.linalg.qr((vectors[going].mT @ rest.mT).mT).Q
+            right, values, turn = torch.linalg.svd((left.mT @ rest).mT, full_matrices=False)
             new.baddbmm_(left @ turn[:, :rank].mT * values[:, None, :rank], right[..., :rank].mT)
             change = torch.linalg.vector_norm(new - model[going], dim=(1, 2))
             model[going], vectors[going] = new, right

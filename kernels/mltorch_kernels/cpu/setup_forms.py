@@ -31,6 +31,7 @@ __all__ = [
 
 # Beyond so many vectors, or cells that they meet, LAPACK's blocked routines are quicker.
 _MOST_VECTORS, _MOST_CELLS = 32, 2**18
+_MOST_REFILLED = 2**19  # cells; a refill also gains by fusing its passes
 _PADDING = 16  # numbers; a loop over a multiple of this has no scalar remainder
 _EPS = sys.float_info.epsilon
 
@@ -82,7 +83,7 @@ def shrunk_to_means(w: Tensor, x: Tensor, row_weight: Tensor, column_weight: Ten
 
 def refilled_svd(given: Weighted, start: Tensor, plan: Refills) -> Any:
     (b, m, n), k = given.w.shape, start.shape[1]
-    if not max(plan.ranks) <= k <= _MOST_VECTORS or m * n > _MOST_CELLS:
+    if not max(plan.ranks) <= k <= _MOST_VECTORS or m * n > _MOST_REFILLED:
         return NotImplemented
     w, x, row_weight, column_weight = map(_array, given)
     padded = -(-m // _PADDING) * _PADDING
