@@ -13,7 +13,7 @@ from mltorch import numpy as ml
 from mltorch._cli import main
 from mltorch._io.saved import as_bytes
 from mltorch.numpy import mlpca
-from tests.multiway import trilinear
+from tests.multiway import compose, trilinear
 from tests.simulated import noisy
 
 SAMPLES = ["=1+1", 'a, "b"', "-5", "@é", *(f"s{i}" for i in range(8))]
@@ -180,6 +180,36 @@ def test_curve_resolution_and_the_choice_of_rank(data, capsys):
     assert read("out/ranks.csv")[2][1, 0] == pytest.approx(mlpca(data[0], 2, sd=data[1]).chi2)
 
 
+@pytest.mark.parametrize(
+    ("flags", "method"),
+    [
+        ("--sd 0.01", "chi2"),
+        ("", "cv"),
+        ("--sd 0.001", "cv"),
+        ("--sd 0.01 --method cv", "cv"),
+        ("--sd 0.01 --model mcr", "cv"),
+    ],
+)
+@pytest.mark.parametrize("shape", [(20, 12), (8, 7, 6)])
+def test_rank_cross_validates_where_the_test_cannot_answer(data, rng, capsys, flags, method, shape):
+    np.save("X.npy", compose([rng.random((n, 2)) for n in shape]) + 0.01 * rng.normal(size=shape))
+    flags = flags.replace("--model mcr", "--constraint nonnegative") if shape[2:] else flags
+    command = f"rank X.npy --max-rank 3 --starts 1 --max-iter 50 --out out --no-plots {flags}"
+    assert main([*command.split(), "--json"]) == 0
+    printed = capsys.readouterr()
+    found = json.loads(printed.out)
+    assert (found["rank"], found["method"]) == (2, method) and "rejected" not in printed.err
+    header, _, table = read("out/ranks.csv")
+    assert header[-1] == ("rmsecv" if method == "cv" else "p_value")
+    assert_allclose(table[:, -1], found[header[-1]])
+
+
+def test_rank_keeps_to_the_test_under_correlated_errors(data, capsys):
+    np.save("C.npy", 1e-8 * (np.eye(6) + 1))
+    assert main(["rank", "X.csv", "--covariance", "C.npy", "--max-rank", "1"]) == 0
+    assert "Every rank in [1] is rejected" in capsys.readouterr().err
+
+
 def test_a_calibration_is_applied_to_columns_in_another_order(data, capsys):
     X, sd = data
     y = pd.DataFrame({"=fat": X[:, 0] + X[:, 1], "other": np.nan}, SAMPLES)
@@ -224,6 +254,9 @@ def test_a_model_from_python_or_from_format_1_is_applied_by_its_labels(data, cap
         ("calibrate X.csv --references sd.csv", "--rank"),
         ("calibrate X.csv --references X.csv --rank 1", "row '-5', column 'x'"),
         ("calibrate X.csv --references sd.csv --rank 1 --scale std", "pls and pcr"),
+        ("rank X.csv --max-rank 2 --model parafac", "takes --model mlpca"),
+        ("rank X.csv --max-rank 2 --constraint nonnegative", "--model mcr"),
+        ("rank X.csv --max-rank 2 --model mcr --sd 1 --method chi2", "Use --method cv"),
         ("apply X.csv X.csv", "not a file from"),
     ],
 )

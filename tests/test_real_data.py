@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from mltorch import UnderdeterminedWarning
 from mltorch._cli import main
-from mltorch.numpy import core_consistency, mcr, mlpca, parafac
+from mltorch.numpy import core_consistency, mcr, mlpca, parafac, select_rank
 from tests.brute_force import chi2_of
 from tests.studies import scatter_study
 
@@ -74,6 +74,13 @@ def test_amino(real_data, kernels):
     fit = parafac(X, 3)
     assert fit.converged and fit.chi2 == pytest.approx(1445109.78, abs=0.005)
     assert core_consistency(fit, X) > 99
+
+
+def test_the_held_out_error_of_amino_bends_at_its_three_compounds(real_data):
+    X = real_data("amino")["X"][:, ::3, ::2]
+    found = select_rank(X, [2, 3, 4], model="parafac", method="cv", n_starts=1)
+    assert (found.elbow, found.minimum) == (3, 4)
+    assert_allclose(found.rmsecv, [71, 4.9, 4.3], rtol=0.2)
 
 
 def test_positive_matrix_factorisation_of_baton_rouge(real_data):

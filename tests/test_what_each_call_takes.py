@@ -52,6 +52,8 @@ class Call:
         given = given if "noise" in given else {"sd": self.sd} | given
         if name == "project":
             return mltorch.mlpca(self.clean, 2).project(X, **given)
+        if name == "select_rank" and "constraints" in given:
+            return mltorch.select_rank(X, [2], model="mcr", method="cv", **given).fits[2]
         if name == "select_rank":
             return mltorch.select_rank(X, [2], alpha=1e-300, **given).fits[2]
         if name == "miles":
@@ -99,7 +101,7 @@ def batches(call, request):
 def constraints(call, request):
     found = call(constraints={1: "unimodal"})
     call.check(found)
-    factor = found.spectra if call.name == "mcr" else found.factors[1]
+    factor = found.spectra if call.name in ("mcr", "select_rank") else found.factors[1]
     assert is_unimodal(factor.numpy())
 
 

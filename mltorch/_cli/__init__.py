@@ -56,6 +56,7 @@ def main(argv: Sequence[str] | None = None, after_import: Callable[[], None] = l
 
 
 def _in_flags(message: str) -> str:
+    message = re.sub(r'\bmethod="(chi2|cv)"', r"--method \1", message)
     return re.sub(r'\bmemory_limit\b(="2GB")?', "--memory-limit", message).replace(
         "with device=", "with --device"
     )

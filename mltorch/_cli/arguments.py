@@ -63,13 +63,7 @@ def parser() -> argparse.ArgumentParser:
         if name == "mlpca":
             _offset(add)
         else:
-            add(
-                "--constraint",
-                action="append",
-                default=[],
-                metavar="[MODE:]NAME",
-                help="nonnegative, unimodal, closure or free; samples are mode 0; may be repeated",
-            )
+            _constraint(add)
         _search(add)
         _files(fit)
         _large(fit, is_fit=True)
@@ -77,11 +71,10 @@ def parser() -> argparse.ArgumentParser:
     rank = command(
         "rank",
         "rank",
-        "choose the rank of MLPCA by its chi2 test",
+        "choose the rank by the chi2 test or by cross-validation",
         "data.csv --sd sd.csv --max-rank 6",
     )
-    rank.add_argument("--max-rank", type=int, required=True, metavar="N", help="try ranks 1 to N")
-    _offset(rank.add_argument)
+    _selection(rank.add_argument)
     _search(rank.add_argument)
     _files(rank)
 
@@ -116,6 +109,33 @@ def parser() -> argparse.ArgumentParser:
         ).add_argument
     )
     return top
+
+
+def _selection(add: Any) -> None:
+    add("--max-rank", type=int, required=True, metavar="N", help="try ranks 1 to N")
+    add(
+        "--model",
+        choices=("mlpca", "mcr", "parafac"),
+        help="default: mlpca for a matrix, parafac for more ways",
+    )
+    add(
+        "--method",
+        choices=("chi2", "cv"),
+        help="default: chi2 where errors are given and it accepts a rank, else cv",
+    )
+    add("--folds", type=int, default=7, metavar="N", help="for cv (default: 7)")
+    _offset(add)
+    _constraint(add)
+
+
+def _constraint(add: Any) -> None:
+    add(
+        "--constraint",
+        action="append",
+        default=[],
+        metavar="[MODE:]NAME",
+        help="nonnegative, unimodal, closure or free; samples are mode 0; may be repeated",
+    )
 
 
 def _offset(add: Any) -> None:

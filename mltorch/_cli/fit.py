@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
     own = (
         {"offset": arguments.offset}
         if name == "mlpca"
-        else {"constraints": _constraints(arguments.constraint, n_modes)}
+        else {"constraints": by_mode(arguments.constraint, n_modes)}
     )
     with naming_cells(data):
         given = read_given(arguments, data)
@@ -99,16 +99,16 @@ def _add_plots(outputs: Outputs, fit: Any, shown: Shown, is_whole: bool) -> None
     outputs.plot("convergence", partial(plot.convergence, fit))
 
 
-def _constraints(given: list[str], n_modes: int) -> dict[int, list[str]] | None:
-    by_mode: dict[int, list[str]] = {}
+def by_mode(given: list[str], n_modes: int) -> dict[int, list[str]] | None:
+    names: dict[int, list[str]] = {}
     for mode, _, name in (each.rpartition(":") for each in given):
         if mode and not mode.isdecimal():
             raise ValueError(
                 f"--constraint {mode}:{name} must start with the number of a mode, as in 1:{name}."
             )
         for each in [int(mode)] if mode else range(n_modes):
-            by_mode.setdefault(each, []).append(name)
-    return by_mode or None
+            names.setdefault(each, []).append(name)
+    return names or None
 
 
 def _loadings_name(mode: int, n_modes: int) -> str:

@@ -16,6 +16,7 @@ from mltorch.noise._independent import resolve
 from mltorch.plot._axes import array, axes, check_labels, mode_name, positions, unwrapped
 
 _MOST_PIXELS = 1000  # along each axis
+_MOST_SHOWN = 10  # times the largest held-out error below the best rank
 
 
 @by_label(X=applied_to("fit", free=None))
@@ -120,7 +121,8 @@ def ranks(selection: Any, *, names: list[str] | None = None, ax: Any = None) -> 
     Parameters
     ----------
     selection : RankSelection or CrossValidation
-        The first gives chi² and its degrees of freedom, and the second each response's RMSECV.
+        The first gives chi² and its degrees of freedom or, if it was cross-validated, the held-out
+        error and its elbow. The second gives each response's RMSECV.
     names : list of str, optional
         Those of the responses, for the legend.
     ax : matplotlib Axes, optional
@@ -147,7 +149,11 @@ def ranks(selection: Any, *, names: list[str] | None = None, ax: Any = None) -> 
     ['chi²', 'degrees of freedom', 'selected']
     """
     selection = unwrapped(selection, mltorch.RankSelection, mltorch.CrossValidation)
-    if isinstance(selection, mltorch.RankSelection):
+    marks = [("selected", selection.rank, ":")]
+    if isinstance(selection, mltorch.RankSelection) and selection.rmsecv is not None:
+        quantity, names, curves = "RMSECV", ["held-out error"], array(selection.rmsecv)
+        marks.append(("elbow", selection.elbow, "--"))
+    elif isinstance(selection, mltorch.RankSelection):
         quantity, names = "chi²", ["chi²", "degrees of freedom"]
         curves = np.c_[array(selection.chi2), array(selection.dof)]
     else:
@@ -158,13 +164,23 @@ def ranks(selection: Any, *, names: list[str] | None = None, ax: Any = None) -> 
             raise ValueError(f"names needs one entry for each of {count} responses, not {names}.")
     ax = axes(ax, "rank", quantity)
     lines = ax.plot(selection.ranks, curves, "o-")
-    if selection.rank is not None:
-        lines.append(ax.axvline(selection.rank, color="0.6", linestyle=":"))
-        names.append("selected")
+    for name, rank, style in marks:
+        if rank is not None:
+            lines.append(ax.axvline(rank, color="0.6", linestyle=style))
+            names.append(name)
     for text, name in zip(ax.legend(lines, ["."] * len(lines)).get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)
     ax.set(xticks=selection.ranks, yscale="log" if (curves > 0).all() else "linear")
+    if quantity == "RMSECV" and curves.ndim == 1:
+        _leave_out_wild_ranks(ax, curves)
     return ax
+
+
+def _leave_out_wild_ranks(ax: Any, errors: Array) -> None:
+    """Far too high a rank can predict so badly that the others would look alike."""
+    top = _MOST_SHOWN * errors[: errors.argmin() + 1].max()
+    if errors.min() > 0 and top < errors.max():
+        ax.set_ylim(errors.min() / 1.5, top)
 
 
 def convergence(fit: Any, *, ax: Any = None) -> Any:
