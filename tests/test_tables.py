@@ -111,9 +111,9 @@ def test_ambiguous_layouts_stop_until_told(read, content, option):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("6.5", "<0.05"), "line 3, column 'c': '<0.05' is not a number"),
-        ("1.5,<0.05,3.1\n0.4,5.5,1.2\n", "line 1.*'<0.05'"),
-        ("a,b\n<0.05,1.5\n0.4,5.5\n", "line 2, column 'a': '<0.05'"),
+        (CLEAN.replace("6.5", "<LOD"), "line 3, column 'c': '<LOD' is a limit, but"),
+        ("1.5,<LOD,3.1\n0.4,5.5,1.2\n", "line 1.*'<LOD'"),
+        ("a,b\n≤LOD,1.5\n0.4,5.5\n", "line 2, column 'a': '≤LOD'"),
         (CLEAN.replace("6.5", "6_5").replace(",,", ",1,"), "'6_5' is not a number"),
         (CLEAN.replace(",6.5", ""), "line 3 has 3 cells"),
         ("a\tb\n1,234\t5,678\n2,345\t1,000\n", "decimals or thousands"),
@@ -170,9 +170,9 @@ def test_a_workbook(tmp_path):
     assert_is_clean(io.read(path))
     with pd.ExcelWriter(path) as writer:
         frame.to_excel(writer, sheet_name="raw")
-        frame.astype(object).fillna("<0.05").to_excel(writer, sheet_name="limits")
+        frame.astype(object).fillna("<LOD").to_excel(writer, sheet_name="limits")
     assert_is_clean(io.read(f"{path}:raw"))
-    for spec, message in (path, "Name one"), (f"{path}:limits", "line 3, column 'b': '<0.05'"):
+    for spec, message in (path, "Name one"), (f"{path}:limits", "line 3, column 'b': '<LOD'"):
         with pytest.raises(ValueError, match=message):
             io.read(spec)
 
@@ -227,12 +227,14 @@ def test_a_typeset_minus_is_a_minus(read, tmp_path, text, is_workbook):
 
 
 @pytest.mark.parametrize(
-    "form", ["({}.5)", "{}.5-", "{}.5 %", "{} 200.5", "\N{EN DASH}{}.5", "<{}"]
+    "form", ["({}.5)", "{}.5-", "{}.5 %", "{} 200.5", "\N{EN DASH}{}.5", "<{} ppm"]
 )
 def test_numbers_in_another_spelling_do_not_pass_for_names(read, form):
     a, b, c = map(form.format, (1, 2, 3))
     for text in f"Fe,Cu\n{a},0.1\n{b},0.7\n{c},0.3\n", f"{a},{b},{c}\n0.1,0.7,0.3\n0.5,0.2,0.4\n":
-        with pytest.raises(ValueError, match=r"neither a name nor a plain number|not a number"):
+        with pytest.raises(
+            ValueError, match=r"neither a name nor a plain number|not a number|a limit"
+        ):
             read(text)
     assert read(f"sample,Cu\n{a},0.1\n{b},0.7\n").labels[0] == [a, b]
 

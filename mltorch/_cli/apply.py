@@ -84,7 +84,12 @@ def _read_like(arguments: argparse.Namespace, fitted: Table) -> Table:
     else:
         data = read_data(arguments, fitted)
     if data.values.ndim == n_modes - 1:
-        data = Table(data.path, data.values[None], (None, *data.labels), ("", *data.names))
+        data = data._rearranged(
+            lambda cells: cells[None],
+            labels=(None, *data.labels),
+            names=("", *data.names),
+            _reversed=(),
+        )
     if data.values.ndim != n_modes:
         raise ValueError(
             f"{data.path} has shape {data.values.shape}, but the model takes samples of shape "
@@ -100,8 +105,11 @@ def _read_like(arguments: argparse.Namespace, fitted: Table) -> Table:
                 f"{data.path} has a falling axis, and the model has no labels to match it to. It "
                 "was taken in the file's order, which must be the order that was fitted."
             )
-    values = aligned(data, fitted, {mode: mode for mode in range(1, n_modes)}, spreads=False)
-    if values.size < data.values.size:
+    modes = {mode: mode for mode in range(1, n_modes)}
+    found = data._rearranged(
+        lambda cells: aligned(replace(data, values=cells), fitted, modes, spreads=False)
+    )
+    if found.values.size < data.values.size:
         warn(f"{data.path} has variables that the model was not fitted to, which are left out.")
     labels = [theirs or own for own, theirs in zip(data.labels, fitted.labels, strict=True)]
     if (arguments.covariance or arguments.sd) and any(
@@ -113,7 +121,7 @@ def _read_like(arguments: argparse.Namespace, fitted: Table) -> Table:
     turned = tuple(
         mode for mode in range(n_modes) if mode in (data if data.labels[mode] else fitted)._reversed
     )
-    return replace(data, values=values, labels=tuple(labels), _reversed=turned)
+    return replace(found, labels=tuple(labels), _reversed=turned)
 
 
 def _predict(

@@ -34,7 +34,7 @@ class Given(NamedTuple):
 
 
 def read_given(arguments: argparse.Namespace, data: Table) -> Given:
-    if arguments.memory_limit is None:
+    if arguments.memory_limit is None or data.limits:
         X = on_device(arguments, data)
         errors = read_errors(arguments, data, X)
         return Given(X, {"noise": errors}, Shown(data, X, errors), X.device)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from mltorch._data.call import Call, Role
-from mltorch._data.labels import Labels, is_labelled_array
+from mltorch._data.labels import Labels, is_labelled_array, refuse_unheeded_limits
 from mltorch._data.matching import Mode
 from mltorch._data.roles import ROLES, LabelledGroup
 
@@ -129,6 +129,8 @@ class _Matcher:
         options = bound.arguments.pop(rest, {})
         call = Call(bound.arguments | options, modes)
         try:
+            if not self._function.__module__.startswith("mltorch.plot."):  # which fits nothing
+                refuse_unheeded_limits(call.arguments)
             for name, role in self._roles.items():
                 if call.arguments.get(name) is not None:
                     call.arguments[name] = role(call, name, call.arguments[name])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -71,6 +72,22 @@ class HasAxes:
 
     def _axes(self) -> Axes:
         raise NotImplementedError
+
+    def _censored(self) -> str:
+        """Words about the cells that hold a limit in place of a measurement, if any do."""
+        return ""
+
+
+def refuse_unheeded_limits(arguments: Mapping[str, Any]) -> None:
+    """A table's limits must not pass for measurements."""
+    for name, value in arguments.items():
+        is_heeded = name == "X" and arguments.get("limits") is not None
+        if isinstance(value, HasAxes) and not is_heeded and (censored := value._censored()):
+            raise ValueError(
+                f"{censored}. In {name}, each limit would be taken for a measurement. To a call "
+                "that takes it, pass limits=table.limits. Otherwise put numbers or NaN in those "
+                "cells of table.values, and pass that."
+            )
 
 
 @dataclass(frozen=True, eq=False)

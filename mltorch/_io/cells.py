@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 
+from mltorch._io.censored import SIGNS, is_limit
 from mltorch._io.table import Array, is_monotone
 
 Rows = list[tuple[int, list[str]]]  # with each one's line in the file
@@ -18,7 +19,7 @@ _OTHER_SPELLING = re.compile(
     r"(\d{1,3}([.,'\s]\d{3})+|\d+)([.,\N{FULLWIDTH FULL STOP}]\d+)?"
     r"\s?[-)%]?"
 )
-_LIMIT = re.compile(r"[<>]=?\s*([-+]?[\d.,]+|[A-Za-z]{2,4}$)")  # <0.05 or <LOD
+_LIMIT = re.compile(rf"[{SIGNS}]=?\s*([-+]?[\d.,]+|[A-Za-z]{{2,4}}$)")  # <0.05 or <LOD
 
 
 class Marker(str):
@@ -29,8 +30,16 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING or isinstance(cell, Marker)
 
 
+def is_censored(cell: str) -> bool:
+    return is_limit(cell) and not isinstance(cell, Marker)
+
+
+def is_value(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell)) or is_limit(cell)
+
+
 def is_text(cell: str) -> bool:
-    return not is_missing(cell) and not NUMBER.fullmatch(cell)
+    return not is_missing(cell) and not is_value(cell)
 
 
 def is_measurement(cell: str) -> bool:

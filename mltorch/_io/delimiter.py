@@ -6,7 +6,8 @@ import re
 from collections import Counter
 from typing import TypeVar
 
-from mltorch._io.cells import NUMBER, SURELY_AN_AXIS, is_even, is_measurement
+from mltorch._io.cells import NUMBER, SURELY_AN_AXIS, is_even, is_measurement, is_value
+from mltorch._io.censored import closed_up, without_sign
 
 _Item = TypeVar("_Item")
 _N_SAMPLED = 100  # lines
@@ -23,7 +24,7 @@ def find_delimiter(lines: list[str]) -> str:
     """Each line votes with the numbers it holds, so that titles and footers count for little."""
     lines = [line for line in lines if line.strip("\t;,| \n")]
     # A line counts once, as a footer may repeat its settings for every scan.
-    bare = [_unquoted(line)[:_LONGEST] for line in dict.fromkeys(sampled(lines))]
+    bare = [closed_up(_unquoted(line))[:_LONGEST] for line in dict.fromkeys(sampled(lines))]
     marks = list(map(_likeliest_mark, bare))
     counts = [_count_numbers(line, mark) for line, mark in zip(bare, marks, strict=True)]
     votes: Counter[str] = Counter()
@@ -43,7 +44,7 @@ def find_delimiter(lines: list[str]) -> str:
 
 
 def _unquoted(line: str) -> str:
-    return re.sub(r'"([^"]*)"', lambda found: "0" if NUMBER.fullmatch(found[1]) else "x", line)
+    return re.sub(r'"([^"]*)"', lambda found: "0" if is_value(found[1]) else "x", line)
 
 
 def _likeliest_mark(line: str) -> str:
@@ -57,13 +58,14 @@ def _count_numbers(line: str, mark: str) -> int:
 
 def _is_one_column(body: list[str]) -> bool:
     """Not so if what precedes the commas is evenly spaced: that is a spectrum in whole counts."""
+    body = [without_sign(line.strip()) for line in body]
     before = [line.partition(",")[0].strip() for line in body]
     is_spectrum = len(body) >= SURELY_AN_AXIS and is_even(before)
     return all(map(_DECIMAL_COMMA.fullmatch, body)) and not is_spectrum
 
 
 def _is_spaced(line: str) -> bool:
-    first, *rest = line.split()[: -1 if len(line) == _LONGEST else None] or [""]
+    first, *rest = map(without_sign, line.split()[: -1 if len(line) == _LONGEST else None] or [""])
     if not rest or not all(NUMBER.fullmatch(cell) and cell[-1] != "," for cell in rest):
         return False
     if NUMBER.fullmatch(first):

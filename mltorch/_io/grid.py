@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple, NoReturn
 
 from mltorch._io.cells import NUMBER, Marker, Rows, filled, is_name
+from mltorch._io.censored import closed_up
 from mltorch._io.delimiter import find_delimiter
 from mltorch._io.footer import count_footer
 from mltorch._io.limits import LARGEST_TEXT, check_size
@@ -107,6 +108,7 @@ def _split(path: Path, skip: int) -> tuple[Rows, str]:
         raise ValueError(f"{path} is a JCAMP-DX file, which is not read. Export it as CSV.")
     lines = io.StringIO(_MINUS.sub("-", text), newline=None).readlines()[skip:]
     delimiter = find_delimiter(lines)
+    lines = list(map(closed_up, lines)) if delimiter == " " else lines
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         rows = [

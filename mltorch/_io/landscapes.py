@@ -39,11 +39,10 @@ def read_landscape(path: Path, options: Options) -> Table:
             f"{path} needs wavelengths, in order, along its first row and its first column. If it "
             "is not a sample, move it out of the folder."
         )
-    return Table(
-        path,
-        table.values[None],
-        ([path.stem], *table.labels),
-        ("sample", "emission", "excitation"),
+    return table._rearranged(
+        lambda cells: cells[None],
+        labels=([path.stem], *table.labels),
+        names=("sample", "emission", "excitation"),
     )
 
 
@@ -62,6 +61,10 @@ def read_landscapes(folder: Path, options: Options) -> Table:
     values = np.concatenate([each.values for each in tables])
     labels = [each.stem for each in files], *first.labels[1:]
     table = replace(first, path=folder, values=values, labels=labels)
+    if any(each._sides is not None for each in tables):
+        none = np.zeros(first.values.shape, np.int8)
+        sides = [none if each._sides is None else each._sides for each in tables]
+        table = replace(table, _sides=np.concatenate(sides))
     for mode in first._reversed:
         table = reversed_along(table, mode)
     return table

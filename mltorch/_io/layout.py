@@ -13,13 +13,16 @@ from mltorch._io.cells import (
     as_numbers,
     has_regular_steps,
     is_axis,
+    is_censored,
     is_even,
     is_name,
     is_spliced_axis,
     is_text,
 )
+from mltorch._io.censored import SIGNS, without_sign
 from mltorch._io.grid import Grid
 from mltorch._io.options import Options
+from mltorch._utils.warnings import warn
 
 _ID_NAME = re.compile(
     r"|(sample|spectrum|row|obs|run)?[ _.]?(id|name|label|index|no\.|number|#)?", re.IGNORECASE
@@ -74,6 +77,8 @@ def has_header(grid: Grid, options: Options) -> bool:
         _ask(subject, doubt, options.either("header"))
     if not top:
         return is_text(corner) or is_name(corner)
+    if _names_classes(corner, top, grid.cells[1:]):
+        return _are_classes(top, subject, options.either("header"))
     has_numbers = any(map(NUMBER.fullmatch, top))
     is_unmeasured = set(top) == {"Na"} and (len(top) > 1 or bool(NUMBER.fullmatch(corner)))
     if any(map(is_name, top)) and not has_numbers and not is_unmeasured:
@@ -82,6 +87,8 @@ def has_header(grid: Grid, options: Options) -> bool:
         return True
     if texts := [cell for cell in top if is_text(cell)]:
         doubt = _text_doubt(texts)
+    elif any(map(is_censored, top)) and _may_be_classes(corner, top):
+        doubt = "its numbers and limits run in order, like classes of size"
     elif _is_surely_an_axis(top, below) or (is_axis(top) and _ID_NAME.fullmatch(corner)):
         return True
     elif is_axis(top) and len(top) > 4 and not all(map(is_axis, below[:3])):
@@ -101,6 +108,25 @@ def has_header(grid: Grid, options: Options) -> bool:
     else:
         return False
     _ask(subject, doubt, options.either("header"))
+
+
+def _may_be_classes(corner: str, top: list[str]) -> bool:
+    return is_text(corner) and is_axis(list(map(without_sign, top)))
+
+
+def _are_classes(limits: list[str], subject: str, choice: str) -> bool:
+    """Typeset signs, as in ≤18 and ≤65, are likelier in names than among measurements."""
+    if all(map(str.isascii, limits)):
+        _ask(subject, "it holds only limits, all different", choice)
+    warn(f"{subject}. Its limits were taken for names; if they are not, say so with {choice}.")
+    return True
+
+
+def _names_classes(corner: str, top: list[str], below: list[list[str]]) -> bool:
+    """Like ``site,≤2.5,≤10``: all limits, all different, and in a table that has no others."""
+    are_limits = is_text(corner) or is_censored(corner) or not corner
+    are_limits = are_limits and all(map(is_censored, top)) and len(set(top)) == len(top) > 1
+    return are_limits and not any(any(map(is_censored, row[1:])) for row in below)
 
 
 def _may_be_wavelengths(cells: list[str]) -> bool:
@@ -163,14 +189,17 @@ def has_labels(grid: Grid, header: bool, options: Options) -> bool:
     texts = [cell for cell in first if is_text(cell)]
     is_whole, is_id = all(cell.isdigit() for cell in first), is_id_name(name)
     is_corner = is_text(name) and is_spliced_axis(top)  # words, where an axis would begin
-    is_named = not name or (is_id and (texts or is_whole))
-    if header and (is_named or (is_corner and (texts or is_axis(first)))):
+    limits = list(filter(is_censored, first))
+    is_named = not name or (is_id and (texts or limits or is_whole))
+    if header and (is_named or (is_corner and (texts or limits or is_axis(first)))):
         return True
     names = set(filter(is_name, texts))  # a set, as words among measurements repeat themselves
     if len(names) > 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in first):
         return True
-    if texts and all(cell[0] in "<>" for cell in texts):
-        return False  # which reports the limit, by its line and column
+    if len(set(limits)) == len(first) > 1:
+        return _are_classes(first, subject, options.either("labels"))
+    if (texts or limits) and all(cell[0] in SIGNS for cell in texts):
+        return False  # a limit with no number is then reported by its line and column
     may_transpose = not options.prefix and is_spliced_axis(first) and len(first) > 4
     if may_transpose and _runs_down(grid, header):
         if options.transpose:

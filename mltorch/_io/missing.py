@@ -49,7 +49,10 @@ def as_markers(missing: Any) -> tuple[float | str, ...] | None:
 
 def with_gaps(table: Table, options: Options) -> Table:
     """With NaN for the numbers that are said to be missing, and a warning of likely others."""
-    values = table.values
+    values, sides = table.values, table._sides
+    if sides is not None:  # ">999" is a limit, even if 999 is a marker
+        plain = replace(table, values=np.where(sides, np.nan, values), _sides=None)
+        return replace(table, values=np.where(sides, values, with_gaps(plain, options).values))
     numbers = [each for each in options.missing or () if not isinstance(each, str)]
     if numbers and (is_marked := np.isin(values, _as_stored(numbers, values))).any():
         values = np.where(is_marked, np.nan, values)

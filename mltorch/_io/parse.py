@@ -7,7 +7,8 @@ import re
 import numpy as np
 
 from mltorch._io import layout
-from mltorch._io.cells import is_axis, is_missing, is_text
+from mltorch._io.cells import is_axis, is_censored, is_missing, is_text
+from mltorch._io.censored import SIGNS, side_of, without_sign
 from mltorch._io.grid import Grid
 from mltorch._io.layout import is_id_name
 from mltorch._io.options import Options
@@ -46,7 +47,8 @@ def parse(grid: Grid, options: Options) -> Table:
     rows = [str(row[0]) for row in grid.cells[header:]] if labels else None
     columns = list(map(str, grid.cells[0][labels:])) if header else None
     corner = str(grid.cells[0][0]) if header and labels else ""
-    return Table(grid.path, _numbers(grid, header, labels, options), (rows, columns), (corner, ""))
+    values, sides = _numbers(grid, header, labels, options)
+    return Table(grid.path, values, (rows, columns), (corner, ""), _sides=sides)
 
 
 def _without_repeated_header(grid: Grid) -> Grid:
@@ -117,7 +119,7 @@ def _count_notes(grid: Grid) -> int:
     """Rows under the header that hold only words, and cannot be samples."""
     ends_in_axis = is_axis([row[0] for row in grid.cells[-5:]])
     for count, (first, *rest) in enumerate(grid.cells[1:]):
-        is_units = rest and all(is_text(cell) and cell[0] not in "<>" for cell in rest)
+        is_units = rest and all(is_text(cell) and cell[0] not in SIGNS for cell in rest)
         is_note = ends_in_axis and is_text(first) and len(rest) > 1 and not any(rest)
         if not (is_units or is_note):
             return count
@@ -148,17 +150,27 @@ def _without_remarks(grid: Grid, labels: bool | None) -> Grid:
     return grid.columns(order)
 
 
-def _numbers(grid: Grid, header: bool, labels: bool, options: Options) -> Array:
+def _numbers(
+    grid: Grid, header: bool, labels: bool, options: Options
+) -> tuple[Array, Array | None]:
+    """The values, and the side of each that is censored."""
     body = [row[labels:] for row in grid.cells[header:]]
     if not body or not body[0]:
         raise ValueError(f"{grid.path} holds no numbers, only labels.")
     with_comma = [cell for row in body for cell in row if "," in cell and not is_missing(cell)]
-    if with_comma and grid.delimiter != ";" and all(map(_GROUPED.fullmatch, with_comma)):
+    if (
+        with_comma
+        and grid.delimiter != ";"
+        and all(_GROUPED.fullmatch(without_sign(cell)) for cell in with_comma)
+    ):
         raise ValueError(
             f"{grid.path}: the comma in {with_comma[0]!r} may mark decimals or thousands. "
             "Save the file with decimal points and no digit grouping."
         )
     values = np.empty((len(body), len(body[0])))
+    sides = np.zeros(values.shape, np.int8)
+    # A worksheet's numbers come with points, whatever was typed in the cells that hold text.
+    are_limits_apart = not grid.delimiter and all(map(is_censored, with_comma))
     for i, row in enumerate(body):
         if not with_comma and "_" not in "".join(row):
             try:
@@ -167,10 +179,16 @@ def _numbers(grid: Grid, header: bool, labels: bool, options: Options) -> Array:
             except ValueError:  # a gap, or a cell to report
                 pass
         for j, cell in enumerate(row):
+            is_limit, has_point = is_censored(cell), "." in cell and not is_missing(cell)
             if is_text(cell):
                 trouble = _not_a_number(cell, options)
-            elif with_comma and "." in cell and not is_missing(cell):
+            elif is_limit and options.prefix:
+                trouble = "is a limit, which only the data can hold. Put a number in its place"
+            elif with_comma and has_point and (is_limit or not are_limits_apart):
                 trouble = f"has a point, but {with_comma[0]!r} has a comma. Use one decimal mark"
+            elif is_limit:
+                values[i, j], sides[i, j] = without_sign(cell).replace(",", "."), side_of(cell)
+                continue
             else:
                 values[i, j] = np.nan if is_missing(cell) else cell.replace(",", ".")
                 continue
@@ -178,12 +196,15 @@ def _numbers(grid: Grid, header: bool, labels: bool, options: Options) -> Array:
             raise ValueError(
                 f"{grid.path}, line {grid.lines[i + header]}, column {column}: {cell!r} {trouble}."
             )
-    return values
+    return values, sides if sides.any() else None
 
 
 def _not_a_number(cell: str, options: Options) -> str:
-    if cell[0] in "<>":
-        return "is not a number but a limit. Put a number in its place, and give it a large sd"
+    if cell[0] in SIGNS:
+        return (
+            f"is a limit, but not of a plain number. Write it like {cell[0]}0.05 or, to leave such "
+            f"cells out, give {options.marking(cell)}"
+        )
     if re.search(r"\d", cell) and cell[0] != "#":
         return "is not a number. Write it in plain digits, with no grouping, brackets or words"
     return (

@@ -58,7 +58,8 @@ def read(
     Returns
     -------
     Table
-        The values and their labels. It can be passed wherever an array can.
+        The values and their labels. It can be passed wherever an array can. Cells such as ``<0.05``
+        or ``>1000`` give a warning, and their `limits` must then be passed along with it.
 
     References
     ----------
@@ -77,7 +78,10 @@ def read(
     (['A', 'B'], array([400., 410.]))
     """
     options = Options(header, labels, skip, transpose, as_markers(missing), keep_order)
-    return read_table(path, options)
+    table = read_table(path, options)
+    if censored := table._censored():
+        warn(f"{censored}. Each holds its limit as its value, so give a fit limits=table.limits.")
+    return table
 
 
 def read_table(spec: Any, options: Options, like: Table | None = None) -> Table:

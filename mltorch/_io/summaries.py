@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -79,8 +78,8 @@ def without_summaries(table: Table) -> Table:
         return table
     warn(f"{table.path}: left out {_listed(labels, dropped)}, as statistics of the samples.")
     kept = np.delete(np.arange(len(labels)), dropped)
-    return replace(
-        table, values=table.values[kept], labels=([labels[k] for k in kept], *table.labels[1:])
+    return table._rearranged(
+        lambda cells: cells[kept], labels=([labels[k] for k in kept], *table.labels[1:])
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,9 @@ class Table(HasAxes):
     Attributes
     ----------
     values : array
-        Samples first, with NaN in the gaps.
+        Samples first, with NaN in the gaps. A cell such as ``<0.05`` holds its limit.
+    limits : (lower, upper), or None if no cell is censored
+        For a fit's `limits`. Each is shaped like `values`, and infinite where a cell has none.
     labels : a list of str, or None, for each mode
     names : a str for each mode
         What the labels are, such as "emission". It may be empty.
@@ -35,6 +38,30 @@ class Table(HasAxes):
     labels: tuple[Labels, ...]
     names: tuple[str, ...]
     _reversed: tuple[int, ...] = ()  # the modes that run the other way in the file
+    _sides: Array | None = None  # -1 where a cell lies below its value, 1 above, and otherwise 0
+
+    @property
+    def limits(self) -> tuple[Array, Array] | None:
+        if self._sides is None or not self._sides.any():
+            return None
+        lower, upper = (np.where(self._sides == k, self.values, k * np.inf) for k in (-1, 1))
+        return lower, upper
+
+    def _rearranged(self, change: Callable[[Array], Array], **fields: Any) -> Table:
+        """With the cells moved or picked by `change`."""
+        sides = None if self._sides is None else change(self._sides)
+        return replace(self, values=change(self.values), _sides=sides, **fields)
+
+    def _censored(self) -> str:
+        """How many cells are, and the first. It is empty if none is."""
+        if self._sides is None or not len(places := np.argwhere(self._sides)):
+            return ""
+        first = tuple(places[0])
+        spelled = f"{'<' if self._sides[first] < 0 else '>'}{self.values[first]:g}"
+        return (
+            f"{self.path} has {len(places)} censored cell{'s' * (len(places) > 1)}, first "
+            f"{spelled} at {self._name_cell(*first)}"
+        )
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype) if copy else np.asarray(self.values, dtype)
@@ -74,7 +101,11 @@ class Table(HasAxes):
             note = f", put in {order} order" if mode in self._reversed else ""
             padding = " " * mode if title in lines else ""  # two modes may have one name
             lines[title + padding] = f"{size}, {span}{note}"
-        return lines | {"missing": str(self._n_missing())}
+        lines["missing"] = str(self._n_missing())
+        if self._sides is not None and self._sides.any():
+            below, above = (np.count_nonzero(self._sides == side) for side in (-1, 1))
+            lines["censored"] = f"{below} below a limit, {above} above"
+        return lines
 
     def _title(self, mode: int) -> str:
         if not mode:
@@ -102,12 +133,11 @@ def transposed(table: Table) -> Table:
     """Its last two modes."""
     last = table.values.ndim - 1
     order = [*range(last - 1), last, last - 1]
-    return Table(
-        table.path,
-        table.values.transpose(order),
-        tuple(table.labels[k] for k in order),
-        tuple(table.names[k] for k in order),
-        tuple(order[k] for k in table._reversed),
+    return table._rearranged(
+        lambda cells: cells.transpose(order),
+        labels=tuple(table.labels[k] for k in order),
+        names=tuple(table.names[k] for k in order),
+        _reversed=tuple(order[k] for k in table._reversed),
     )
 
 
@@ -126,9 +156,8 @@ def falls(table: Table, mode: int) -> bool:
 def reversed_along(table: Table, mode: int) -> Table:
     labels = list(table.labels)
     labels[mode] = (labels[mode] or [])[::-1] or None
-    return replace(
-        table,
-        values=np.flip(table.values, mode).copy(),
+    return table._rearranged(
+        lambda cells: np.flip(cells, mode).copy(),
         labels=tuple(labels),
         _reversed=tuple(sorted({*table._reversed} ^ {mode})),
     )

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from itertools import pairwise, takewhile
 
-from mltorch._io.cells import NUMBER, Rows, filled, is_name, is_spliced_axis, is_text
+from mltorch._io.cells import NUMBER, Rows, filled, is_censored, is_name, is_spliced_axis, is_text
 
 # "# of cells" and "% fat" are names, and "#DIV/0!" is a value.
 _COMMENT_MARK = re.compile(r"#+(?!\s*of\b|.*[!?]$)\s*|(%|!|//)\s*(?=[-+]?[\d.,]+$|$)")
@@ -79,6 +79,7 @@ def _is_comment(cell: str) -> bool:
 def _is_heading(rows: Rows, width: int) -> bool:
     """Whether the first full row names the columns, in words or by an axis."""
     full = next((row[1:width] for _, row in rows if filled(row) == width), [])
-    if not full or all(is_text(cell) or is_name(cell) for cell in full):
-        return bool(full)
+    words = [cell for cell in full if not is_censored(cell)]  # a size class may be "<2.5"
+    if words and all(is_text(cell) or is_name(cell) for cell in words):
+        return True
     return len(full) >= 5 and is_spliced_axis(full)

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mltorch._data.labels import Labelled, Labels, axes_of
+from mltorch._data.labels import Labelled, Labels, axes_of, refuse_unheeded_limits
 from mltorch._data.limit import explaining_shortage
 from mltorch._data.tensors import as_tensor
 from mltorch._models.miles.inner import InnerFit
@@ -89,6 +89,7 @@ def _call(
         device = resolve_device(where, math.inf)
         return _to_arrays(function(*args, **kwargs, device=device), device)
     call = signature.bind(*args, **kwargs)
+    refuse_unheeded_limits(call.arguments | kwargs)
     name = "x" if "x" in call.arguments else "X"
     X = None if call.arguments.get(name) is None else as_tensor(call.arguments[name], name)
     device = resolve_device(where, 0 if X is None else X.numel())
