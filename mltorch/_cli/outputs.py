@@ -61,13 +61,17 @@ class Outputs:
 
     def plot(self, name: str, draw: Callable[..., Any], title: str = "") -> None:
         def image() -> bytes:
+            from matplotlib.backends.backend_agg import FigureCanvasAgg
             from matplotlib.figure import Figure
 
-            figure, file = Figure(figsize=(7, 5), layout="constrained"), io.BytesIO()
+            figure, file = Figure(figsize=(7, 5), dpi=120), io.BytesIO()
+            figure.set_layout_engine("tight", pad=0.4)  # one pass; "constrained" makes two
+            canvas = FigureCanvasAgg(figure)
             draw(ax=figure.add_subplot())
             if title:
                 figure.suptitle(title, parse_math=False)
-            figure.savefig(file, format="png", dpi=120)
+            # `savefig` would draw it all twice.
+            canvas.print_png(file, pil_kwargs={"compress_level": 3})
             return file.getvalue()
 
         if self._arguments.plots:
