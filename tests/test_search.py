@@ -83,7 +83,7 @@ def test_a_seed_fixes_the_result(resolved):
 def test_it_warns_of_a_best_that_only_one_start_reached(tune):
     tune(search=Search(first_round=(1, 1), patience=0))
     with pytest.warns(ConvergenceWarning, match="only one start.*other seeds"):
-        fit = trapped("mcr")
+        fit = ml.mcr(np.diag(np.linspace(30, 25, 12)), 5, sd=np.where(np.eye(12), 1, 0.3))
     assert fit.converged and fit.n_agreed == 1
 
 
@@ -98,6 +98,7 @@ def test_nothing_is_spent_where_nothing_is_to_gain(rng, tune):
         ml.parafac(rough, 2),
         trapped("mcr", init="svd"),
     ]
+    fits.append(ml.parafac(rough, 2, memory_limit="500kB"))
     ml.mlpca(np.stack([X, X]), 1)
     mltorch.nn.LowRankLoss(1)(torch.tensor(X), torch.tensor(sd))
     assert "race" not in routes and {len(each.start_chi2) for each in fits} == {1}
@@ -116,8 +117,9 @@ def test_each_member_of_a_batch_gets_the_search_that_it_would_alone(rng, resolve
     assert np.isfinite(batch[0].other_minima).all() and len(batch[0].other_minima)
 
 
-def test_large_and_streamed_data_race_on_a_sample(tune):
+def test_large_and_streamed_data_race_on_a_sample(tune, monkeypatch):
     X, sd = sources(32, (1200, 14))
+    monkeypatch.setattr("mltorch._data.scaling._SAMPLE_CELLS", 2**12)
     single, whole = (ml.mcr(X, 4, sd=sd, n_starts=each) for each in (1, 10))
     routes = tune(search=Search(sampled_cells=2**12))
     for limit in None, "1MB":

@@ -20,7 +20,7 @@ def may_be_local(first: Solution, options: Options) -> Array:
     """For each set of data, judged by its chi²."""
     limits, problem, point = settings().search, first.problem, first.point
     is_doubtful = np.isfinite(point.chi2) & (point.chi2 > limits.roundings * point.resolution)
-    if options.max_iter < limits.polishing_steps:  # the caller wants a brief run
+    if options.max_iter < limits.brief:  # the caller wants a brief run
         is_doubtful &= ~first.has(Status.OUT_OF_STEPS)
     if options.dof is not None:
         is_doubtful &= ~(first.has(Status.CONVERGED) & _is_at_noise_level(first, options.dof))

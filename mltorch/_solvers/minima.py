@@ -35,11 +35,15 @@ def is_alike(chi2: Numbers, other: Numbers) -> Numbers:
 
 
 class Minima:
-    def __init__(self, first: Solution, patience: float) -> None:
-        """`patience` is the work that may pass without a gain, in sweeps."""
+    def __init__(self, first: Solution, n_observed: int) -> None:
         self.ends, self._resolution = [End.polished(first)], float(first.point.resolution[0])
         self.leaders = list(self.ends)  # the lowest distinct ends, in rising order
-        self._patience, self._work, self._work_at_gain = patience, 0.0, 0.0
+        self.witness: End | None = None  # the lowest rough end that is like the best
+        self._work, self._work_at_gain, limits = 0.0, 0.0, settings().search  # in sweeps
+        # Large data get less patience, though not in proportion: they have fewer minima.
+        size = max(1, n_observed / limits.small_cells)
+        self._patience = limits.patience / math.sqrt(size)
+        self._least_hits = limits.least_hits - (size > 1)
 
     @property
     def best(self) -> End:
@@ -90,8 +94,17 @@ class Minima:
         if not is_alike(self.best.chi2, before):
             self._work_at_gain = self._work
 
+    def unfinished(self) -> list[End]:
+        """The rough ends that a fit reports on: the best, other minima, and a second opinion."""
+        leading = self.leaders[: settings().search.polished]
+        ends = [each for each in leading if each in (self.best, *self.others)]
+        if self.witness and (self.n_reached(self.best) < 2 or not self.best.is_polished):
+            ends.append(self.witness)
+        return [each for each in ends if not each.is_polished]
+
     def replace(self, rough: End, polished: End) -> None:
         self.ends[self.ends.index(rough)] = polished
+        self.witness = None if self.witness is rough else self.witness
         self._rank([*(each for each in self.leaders if each is not rough), polished])
 
     def _rank(self, ends: list[End]) -> None:
@@ -104,8 +117,12 @@ class Minima:
             elif rival is not None and self._is_better(end, rival):
                 leaders[leaders.index(rival)] = end
         self.leaders = sorted(leaders, key=lambda end: end.chi2)[: settings().search.leaders]
+        ends = [*ends, self.witness] if self.witness else ends
+        rough = (a for a in ends if a.solution and not a.is_polished and a not in self.leaders)
+        like_best = (each for each in rough if is_alike(each.chi2, self.best.chi2))
+        self.witness = min(like_best, key=lambda end: end.chi2, default=None)
         for end in ends:
-            if end not in self.leaders:
+            if end not in self.leaders and end is not self.witness:
                 end.solution = None
 
     def _is_better(self, end: End, rival: End) -> bool:
@@ -124,5 +141,7 @@ class Minima:
         if self._work >= limits.most_gains * self._patience:
             return True
         n_hits = sum(each.chi2 <= self.best.chi2 * (1 + limits.near) for each in self.ends)
-        needed = limits.least_hits + limits.hits_per_minimum * len(self.others)
+        needed = min(
+            self._least_hits + limits.hits_per_minimum * len(self.others), limits.most_hits
+        )
         return n_hits >= needed and (self.n_reached(self.best) > 1 or not self.best.is_proved)

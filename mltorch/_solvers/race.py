@@ -50,10 +50,8 @@ class _Race:
     def __init__(self, first: Solution, prepare: Prepare, options: Options) -> None:
         self._problem, self._prepare, self._options = first.problem, prepare, options
         self._limits, self._generator = settings().search, options.generator()
-        # Large data get less patience, though not in proportion: they have fewer minima.
-        size = max(1, first.problem.n_observed / self._limits.small_cells)
-        patience = self._limits.patience / math.sqrt(size)
-        self._found = [Minima(first.member(k), patience) for k in range(len(first))]
+        n_observed = first.problem.n_observed
+        self._found = [Minima(first.member(k), n_observed) for k in range(len(first))]
         self._open = (~leaves_only_noise(first)).nonzero()[0]
         self._easier = [
             filled(first.problem, *each)
@@ -120,7 +118,7 @@ class _Race:
         fresh = self._eased(fresh, sets, self._easier)
         swapped = self._eased(swapped, sets, self._easier[-1:])
         parts = [
-            _lightened(begin(own.take(some), parameters[some[0] : some[-1] + 1]))
+            lightened(begin(own.take(some), parameters[some[0] : some[-1] + 1]))
             for begin, own, parameters in (
                 (self._prepare, of_fresh, fresh),
                 (nearest_start, of_swapped, swapped),
@@ -164,17 +162,17 @@ class _Race:
 
     def _polished(self, runners: Solution, is_chosen: Array) -> Solution:
         problem, options = runners.problem, self._options
-        most = min(self._limits.legs[-1][0] + self._limits.polishing_steps, options.max_iter)
+        taken = max((len(runners.history[k]) for k in is_chosen.nonzero()[0]), default=0)
+        most = min(taken + self._limits.polishing_steps, options.max_iter)
         stages, at_once = default_stages(problem), members_per_batch(problem)
         return _advanced(runners, is_chosen, stages, options.tol, most, at_once)
 
     def _polish_leaders(self) -> None:
-        """The runners-up may yet win, and otherwise are the other minima that a fit reports."""
         rough = [
             (k, end, end.solution)
             for k, minima in enumerate(self._found)
-            for end in minima.leaders[: self._limits.polished]
-            if end.solution and not end.is_polished and end in (minima.best, *minima.others)
+            for end in minima.unfinished()
+            if end.solution
         ]
         if not rough:
             return
@@ -201,14 +199,14 @@ def _advanced(
     groups, parts = _groups(mask.nonzero()[0], at_once), []
     for some in groups:
         start = replace(runners.take(some), status=[Status.HAND_OVER] * len(some))
-        parts.append(_lightened(minimise(start, stages, tol, max_iter)))
+        parts.append(lightened(minimise(start, stages, tol, max_iter)))
     if not mask.all():
         groups.append((~mask).nonzero()[0])
         parts.append(runners.take(groups[-1]))
     return Solution.joined(runners.problem, parts, np.concatenate(groups).argsort())
 
 
-def _lightened(runners: Solution) -> Solution:
+def lightened(runners: Solution) -> Solution:
     return replace(runners, point=runners.point.without_large_gram())
 
 

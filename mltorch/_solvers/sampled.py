@@ -8,15 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from mltorch._data.scaling import sample_rows
 from mltorch._objective.choice import objective_of
 from mltorch._objective.problem import Problem
 from mltorch._solvers.als import ALS
+from mltorch._solvers.doubt import leaves_only_noise
 from mltorch._solvers.driver import minimise
 from mltorch._solvers.multistart import default_stages
 from mltorch._solvers.options import Options
-from mltorch._solvers.race import Prepare, forecast_of, nearest_start, race
+from mltorch._solvers.race import Prepare, forecast_of, lightened, nearest_start, race
 from mltorch._solvers.solution import Solution
 from mltorch._solvers.stopping import Status
 from mltorch._utils.settings import note_route, settings
@@ -51,6 +53,44 @@ def _on_sample(problem: Problem) -> Problem:
     return replace(problem, model=model, objective=objective_of(sample), n_observed=n_observed)
 
 
+def _finalists(
+    first: Solution,
+    sample: Problem,
+    prepare: Prepare,
+    options: Options,
+    show: Callable[[float], None],
+) -> tuple[Tensor | None, Tensor]:
+    """The parameters of the sample's best minima, and which of them each start reached, or -1.
+
+    Minimum 0 is where the `first` leads on the sample.
+    """
+    limits, like = settings().search, first.point.parameters
+    moved = nearest_start(sample, like)
+    if leaves_only_noise(replace(moved, status=first.status))[0]:
+        return None, like.new_zeros(1)
+    stages, most = default_stages(sample), min(limits.brief, options.max_iter)
+    moved = minimise(moved, stages, options.tol, most)
+    # Its chi² is not the user's.
+    (found,) = race(moved, prepare, options, lambda _: show(float(first.point.chi2[0])))
+    own = found.ends[0]
+    ahead = [
+        end
+        for end in found.leaders[: limits.polished]
+        if end.solution
+        and not found.agree(end.chi2, own.chi2)
+        and (end.chi2 < own.chi2 or first.status[0] is not Status.CONVERGED)
+    ]
+    marks = [own, *ahead]
+    places = like.new_tensor(
+        [
+            next((k for k, mark in enumerate(marks) if found.agree(end.chi2, mark.chi2)), -1)
+            for end in found.ends
+        ]
+    )
+    parameters = [end.solution.point.parameters for end in ahead if end.solution]
+    return torch.cat([moved.point.parameters, *parameters]), places
+
+
 def sampled_race(
     first: Solution, prepare: Prepare, options: Options, show: Callable[[float], None]
 ) -> tuple[Solution | None, Array]:
@@ -63,27 +103,7 @@ def sampled_race(
     sample, team = _on_sample(problem), problem.objective.cells.team
     candidates = places = None
     if not team.place:
-        stages, most = default_stages(sample), min(limits.polishing_steps, options.max_iter)
-        moved = minimise(nearest_start(sample, like), stages, options.tol, most)
-        # Its chi² is not the user's.
-        (found,) = race(moved, prepare, options, lambda _: show(float(first.point.chi2[0])))
-        own = found.ends[0]
-        ahead = [
-            end
-            for end in found.leaders[: limits.polished]
-            if end.solution
-            and not found.agree(end.chi2, own.chi2)
-            and (end.chi2 < own.chi2 or first.status[0] is not Status.CONVERGED)
-        ]
-        marks = [own, *ahead]
-        places = like.new_tensor(
-            [
-                next((k for k, mark in enumerate(marks) if found.agree(end.chi2, mark.chi2)), -1)
-                for end in found.ends
-            ]
-        )
-        if ahead:
-            candidates = torch.cat([end.solution.point.parameters for end in ahead if end.solution])
+        candidates, places = _finalists(first, sample, prepare, options, show)
     candidates, places = (team.broadcast_any(each, like) for each in (candidates, places))
     assert places is not None
     marked = np.array(places.tolist())
@@ -93,12 +113,19 @@ def sampled_race(
     # Close minima may come in another order on all rows, which a few sweeps show.
     brief = min(limits.screening_steps, options.max_iter)
     stage = ALS(settings().general_patience, enough=limits.at_rest)
-    screened = (
-        minimise(nearest_start(problem, each), [stage], options.tol, brief)
+    ends = [
+        lightened(minimise(nearest_start(problem, each), [stage], options.tol, brief))
         for each in candidates.split(1)
-    )
-    chosen, start = min(enumerate(screened, 1), key=lambda pair: pair[1].history[0][-1])
-    is_behind = forecast_of(start.history[0]) > first.point.chi2[0] * (1 + limits.near)
-    if is_behind and first.status[0] is Status.CONVERGED:
+    ]
+    chi2, is_sound = first.point.chi2[0], first.status[0] is Status.CONVERGED
+    # Minimum 0 mostly leads back to the first, but the sample may have shown it a way out.
+    hopes = [ends[0].history[0][-1] < chi2 * (1 - limits.alike)]
+    hopes += [
+        forecast_of(end.history[0]) <= chi2 * (1 + limits.near) or not is_sound for end in ends[1:]
+    ]
+    if not any(hopes):
         return None, np.where(marked == 0, 0, 2)
-    return start.restarted(start.point), np.select([marked == 0, marked == chosen], [0, 1], 2)
+    chosen = min(np.flatnonzero(hopes), key=lambda k: ends[k].history[0][-1])
+    went = np.select([marked == chosen, marked == 0], [1, 0], 2)
+    went[0] = 0
+    return ends[chosen].restarted(ends[chosen].point), went

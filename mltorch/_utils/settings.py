@@ -31,6 +31,7 @@ class Search(NamedTuple):
     # noise's, on data so large that it then holds no more than this share of chi².
     edge_margin: float = 3.0
     largest_noise_share: float = 0.05
+    brief: int = 100  # nor if a max_iter below this cut the first start short
     exact: float = 1e-12  # nor if the residuals' sum of squares is this share of the data's
     roundings: float = 1e3  # nor if chi² is within so many of its rounding errors
 
@@ -49,15 +50,16 @@ class Search(NamedTuple):
     leaders: int = 12  # distinct ends that are kept, to take components from
     parents: int = 5  # of those, the ones whose components are swapped
     polished: int = 3  # and the ones that are polished in the end
-    polishing_steps: int = 100  # only the winner gets more
+    polishing_steps: int = 50  # only the winner gets more
 
     sparse: float = 0.3  # the share of observed cells, below which starts begin on `filled` data
     # The arguments of `filled`, in turn. A swap takes only the last.
     fillings: tuple[tuple[float, float], ...] = (0.5, 0.3), (0.05, 1)
     filled_steps: int = 10  # on each
 
-    least_hits: int = 5  # how often the best must have been reached
+    least_hits: int = 5  # how often the best must have been reached; once less on large data
     hits_per_minimum: float = 0.5  # and how much more often for each other minimum
+    most_hits: int = 8
     patience: float = 4000  # or else the sweeps without a gain, on data of up to `small_cells`
     small_cells: int = 2**14
     most_gains: float = 3  # all the work, in units of the patience
