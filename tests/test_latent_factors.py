@@ -68,3 +68,14 @@ def test_a_sample_with_a_huge_sd_counts_for_nothing(rng):
     fit = mlpca(X, 2, noise=noise.LowRank(sd, factors))
     rest = mlpca(np.delete(X, 3, 0), 2, noise=noise.LowRank(np.delete(sd, 3, 0), factors))
     assert fit.converged and fit.chi2 == pytest.approx(rest.chi2, rel=1e-8)
+
+
+@pytest.mark.parametrize("offset", [None, "both"])
+def test_the_search_keeps_the_factors_pinned(rng, offset):
+    """A rank that is too low, so that there is a search."""
+    X, errors, dense, clean = measured(rng, (14, 10), 1)
+    fit = mlpca(X, 1, noise=errors, offset=offset)
+    assert fit.converged and len(fit.start_chi2) > 1
+    assert fit.chi2 == pytest.approx(chi2_under(dense, fit.reconstruct(), X), rel=1e-9)
+    best = brute_force.optimise(X, whitening(dense, X), 1, offset, start=clean)[0]
+    assert fit.chi2 <= best * (1 + 1e-8)

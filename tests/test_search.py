@@ -130,6 +130,16 @@ def test_large_and_streamed_data_race_on_a_sample(tune, monkeypatch):
         assert_allclose(fit.other_minima, [single.chi2])
 
 
+def test_a_sample_of_unweighted_data_races_on_plain_products(tune, monkeypatch):
+    X = sources(24, (1200, 14))[0]
+    X = np.nan_to_num(X) / np.nanstd(X, 0)
+    monkeypatch.setattr("mltorch._data.scaling._SAMPLE_CELLS", 2**12)
+    single, whole = (ml.mcr(X, 4, n_starts=each) for each in (1, 6))
+    routes, fit = tune(search=Search(sampled_cells=2**12), least_homoscedastic=0), ml.mcr(X, 4)
+    assert {"homoscedastic", "sample of rows"} <= set(routes)
+    assert fit.chi2 <= whole.chi2 * (1 + 1e-8) < 0.998 * single.chi2
+
+
 def test_correlated_errors():
     sd = sources(*TRAPS["mlpca"][:2])[1]
     errors = noise.Correlated(sd[:, :, None] * (0.99 * np.eye(14) + 0.01) * sd[:, None])

@@ -42,6 +42,11 @@ class Homoscedastic:
         self._row_energy = squares * (self._weight * self._scale**2)
         self._energy = self._row_energy.sum()
 
+    def on(self, sample: Cells) -> Homoscedastic:
+        """For some of its rows, whose weights are the same."""
+        sd = sample.sd_unit / self._weight**0.5
+        return Homoscedastic(sample, sd, self._general, self._accuracy)
+
     def row_equations(self, cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
         gram = pack(self._row_grams(basis.vectors))
         return gram.expand(-1, len(self._x), -1), self._data_times(basis.vectors, False)

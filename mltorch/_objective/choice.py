@@ -53,6 +53,13 @@ def objective_of(cells: Cells, loss: Loss = GAUSSIAN) -> Objective:
     return of_chunk(slice(None), cells) if cells.is_whole else Chunked(cells, of_chunk)
 
 
+def sample_objective(whole: Objective, sample: Cells) -> Objective:
+    """Under independent errors, for some rows of the `whole`."""
+    if isinstance(whole, Independent) and isinstance(whole.backend, Homoscedastic):
+        return Independent(sample, whole.backend.on(sample))
+    return objective_of(sample)
+
+
 def multiway_objective(
     given: Observations, cells: Cells, order: Sequence[int], tol: float
 ) -> Objective:

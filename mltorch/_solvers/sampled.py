@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mltorch._data.scaling import sample_rows
-from mltorch._objective.choice import objective_of
+from mltorch._objective.choice import sample_objective
 from mltorch._objective.problem import Problem
 from mltorch._solvers.als import ALS
 from mltorch._solvers.doubt import leaves_only_noise
@@ -47,10 +47,11 @@ def _on_sample(problem: Problem) -> Problem:
     wanted = rows_wanted(problem)
     w, x = sample_rows(cells, wanted if cells.n_rows > 2 * wanted else cells.n_rows)[:2]
     shape, n_observed = (len(x), *cells.values.shape[1:]), int(w.count_nonzero())
-    sample = Cells(x.view(shape), w.rsqrt().view(shape), x.dtype, complete=n_observed == w.numel())
+    sample = Cells(x.view(shape), w.rsqrt_().view(shape), x.dtype, complete=n_observed == w.numel())
     if model.rows.known is not None and len(model.rows.known) not in (1, len(x)):
         model = model.relaxed()
-    return replace(problem, model=model, objective=objective_of(sample), n_observed=n_observed)
+    objective = sample_objective(problem.objective, sample)
+    return replace(problem, model=model, objective=objective, n_observed=n_observed)
 
 
 def _finalists(
