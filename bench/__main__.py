@@ -21,6 +21,7 @@ NAMES = (
     "multiway",
     "multiway_memory",
     "rivals",
+    "losses",
     "miles",
     "scatter",
     "correlated",

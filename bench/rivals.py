@@ -43,6 +43,7 @@ def races(
     data: tuple[Array, Array | None],
     rank: int,
     calls: Mapping[str, peers.Peer],
+    loss_of: Callable[..., float] = chi2_of,
 ) -> list[Race]:
     """Each loss is computed here, from the peer's factors.
 
@@ -50,16 +51,18 @@ def races(
     """
     fit = partial(fit, data[0], rank, sd=data[1])
     single, (default, whole) = fit(n_starts=1), timed(fit)
-    print(f"{title}\n  mltorch, whole default fit: {default:.3f} s, loss {whole.chi2:.9g}")
+    print(f"{title}\n  mltorch, whole default fit: {default:.3f} s, loss {whole.objective:.9g}")
     found = []
     for name, call in calls.items():
         theirs, factors = timed(call)
-        loss = chi2_of(factors, *data)
+        loss = loss_of(factors, *data)
         ours, how, reached = default, "the default fit", single.history <= loss * (1 + 1e-12)
         if reached.any():
             n_iter = int(reached.argmax()) + 1
             ours, how = timed(partial(fit, n_starts=1, max_iter=n_iter))[0], f"{n_iter} iterations"
-        found.append(Race(theirs, ours, bool(reached.any() or whole.chi2 <= loss * (1 + 1e-12))))
+        found.append(
+            Race(theirs, ours, bool(reached.any() or whole.objective <= loss * (1 + 1e-12)))
+        )
         print(
             f"  {name}: {theirs:.3f} s, loss {loss:.9g}; mltorch {ours:.4f} s in {how}, "
             + (f"{theirs / ours:.1f} times as fast" if found[-1].is_reached else "NEVER AS LOW")

@@ -45,6 +45,7 @@ __all__ = [
     "kennard_stone",
     "least_squares",
     "load",
+    "losses",
     "lwr",
     "mcr",
     "miles",
@@ -127,7 +128,7 @@ _HOMES = {
 
 if _TYPE_CHECKING:
     from mltorch import io as io
-    from mltorch import least_squares, nn, noise, pretreatment
+    from mltorch import least_squares, losses, nn, noise, pretreatment
     from mltorch import numpy as numpy
     from mltorch import plot as plot
     from mltorch import sklearn as sklearn
@@ -176,6 +177,7 @@ else:
         if name in (
             "io",
             "least_squares",
+            "losses",
             "nn",
             "noise",
             "numpy",

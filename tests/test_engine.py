@@ -15,7 +15,6 @@ from mltorch._models.bilinear import Bilinear, Layout
 from mltorch._models.cp import CP
 from mltorch._models.tucker import Tucker
 from mltorch._objective.choice import objective_of, solving
-from mltorch._objective.loss import GAUSSIAN, Loss, Working
 from mltorch._objective.problem import Problem
 from mltorch._solvers.driver import minimise
 from mltorch._solvers.multistart import default_stages
@@ -23,6 +22,7 @@ from mltorch._solvers.refit import reweighted_fits
 from mltorch._solvers.solution import Solution
 from mltorch._solvers.stopping import Status
 from mltorch_kernels.cells import Cells
+from mltorch_kernels.losses import HUBER, Loss
 from tests.multiway import trilinear
 from tests.simulated import noisy
 
@@ -42,10 +42,10 @@ MODELS = {
 BOUNDED = {"bounded": lambda: CP((5, 4), 2, POSITIVE, [POSITIVE] * 2, ones(9))}
 
 
-def problem_of(rng, model, loss=GAUSSIAN, spike=0.0):
+def problem_of(rng, model, loss=None, spike=0.0):
     X, sd = map(torch.tensor, trilinear(rng, (9, 5, 4), missing=0.05)[:2])
     X[2, 1, 1] += spike * sd[2, 1, 1]
-    return Problem(model, objective_of(Cells(X, sd), loss), X.numel())
+    return Problem(model, objective_of(Cells(X, sd, loss=loss)), X.numel())
 
 
 def drawn(rng, model, members):
@@ -115,17 +115,9 @@ def test_a_solution_solves_with_its_hessian(rng, tune, name, route):
     assert_close(found, move, rtol=1e-4, atol=1e-5 * float(move.abs().max()))
 
 
-class Huber(Loss):
-    is_quadratic = False
-
-    def working(self, x, w, fitted):
-        z = (x - fitted).abs() * w.sqrt()
-        return Working(torch.where(z < 2, z**2, 4 * z - 4), w * (2 / z).clamp(max=1), x)
-
-
 @pytest.mark.parametrize("name", ["cp", "bounded"])
 def test_another_loss_reaches_the_optimum_of_a_general_optimiser(rng, name):
-    problem = problem_of(rng, (MODELS | BOUNDED)[name](), Huber(), spike=30)
+    problem = problem_of(rng, (MODELS | BOUNDED)[name](), Loss(HUBER, 2.0), spike=30)
     solution = solved(problem, drawn(rng, problem.model, 2))
     X, sd = (each.numpy() for each in problem.objective.cells.fetch(slice(None)))
 

@@ -11,7 +11,7 @@ import pytest
 import mltorch
 
 ROOT = Path(__file__).parents[1]
-PARTS = ["io", "least_squares", "nn", "noise", "numpy", "plot", "pretreatment", "sklearn"]
+PARTS = ["io", "least_squares", "losses", "nn", "noise", "numpy", "plot", "pretreatment", "sklearn"]
 PUBLIC = ["mltorch", *(f"mltorch.{part}" for part in PARTS)]
 # Those of docs/architecture.md, lowest first. "__init__" is the flat namespace. Parts share
 # a layer only where they import each other.
@@ -21,6 +21,7 @@ LAYERS = [
     {"_version"},
     {"_utils"},
     {"_constraints"},
+    {"losses"},
     {"_data", "noise"},
     {"_objective"},
     {"_solvers"},

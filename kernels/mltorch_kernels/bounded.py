@@ -57,7 +57,7 @@ def solve_bounded(gram: Tensor, rhs: Tensor, bounded: Bounded) -> Tensor:
     """The constrained solutions of the rows' normal equations, a block of rows at a time."""
     (m, q), solved = rhs.shape[-2:], []
     for rows in row_blocks(m, rhs.numel() // m * q, rhs.device):
-        start, movable, nonnegative, keeps_sum = bounded.only(rows)
+        start, movable, nonnegative, keeps_sum = bounded.only(rows)[:4]
         own = gram if gram.shape[-3] == 1 else gram[..., rows, :, :]
         rest = rhs[..., rows, :] - apply(own, start)
         solved.append(minimise_bounded(start, own, rest, movable, nonnegative, q * keeps_sum))

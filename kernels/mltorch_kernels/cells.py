@@ -8,13 +8,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from mltorch_kernels.dispatch import kernel
 from mltorch_kernels.host import Array, take
+from mltorch_kernels.losses import Loss, stand_in
 from mltorch_kernels.team import ALONE, Team
 
 Index = slice | Tensor
@@ -56,6 +57,15 @@ def distinct(broadcast: Tensor) -> Tensor:
     return broadcast[tuple(slice(None) if step else slice(1) for step in broadcast.stride())]
 
 
+class Block(NamedTuple):
+    """Some rows, as a loss takes them."""
+
+    w: Tensor
+    x: Tensor  # the limit, in a cell that lies past one
+    side: Tensor | None  # -1 in a cell that is only known to lie below x, 1 above it, and else 0
+    counts: Tensor | None  # (members, rows, 1): `Cells.row_weights`
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """A matrix and its standard deviations, left where the caller has them.
@@ -79,6 +89,9 @@ class Cells:
     kept_columns: Tensor | None = None  # (n,) bool
     team: Team = ALONE
     row_weights: Tensor | None = None  # (members, m): how often each member counts each row
+    loss: Loss | None = None  # if the objective is not the sum of squares
+    # Laid out like these cells, with the lower limits as `values` and the upper as `sd`.
+    limits: Cells | None = None
 
     @cached_property
     def shape(self) -> tuple[int, int]:
@@ -135,7 +148,17 @@ class Cells:
 
     def mapped(self, change: Change) -> Cells:
         values, sd = change(slice(None), self.values, self.sd)
-        return replace(self, values=values, sd=sd)
+        limits = self.limits and self.limits.mapped(_shaped_like(values))
+        return replace(self, values=values, sd=sd, limits=limits)
+
+    def picked(self, rows: Index) -> Cells:
+        """Some rows of each process's, all on the device."""
+        values, sd = (self.team.gather(each.contiguous()) for each in self.fetch(rows))
+        units, limits = (self.dtype, self.value_unit, self.sd_unit), self.limits
+        limits = limits and replace(limits, team=self.team).picked(rows)
+        return Cells(
+            values, sd, *units, kept_columns=self.kept_columns, loss=self.loss, limits=limits
+        )
 
     @cached_property
     def column_offsets(self) -> tuple[int | Tensor, ...]:
@@ -143,36 +166,56 @@ class Cells:
         return _column_offsets(self.values), _column_offsets(self.sd)
 
     def permuted(self, order: Sequence[int]) -> Cells:
-        return replace(self, values=self.values.permute(*order), sd=self.sd.permute(*order))
+        values, sd = self.values.permute(*order), self.sd.permute(*order)
+        return replace(
+            self, values=values, sd=sd, limits=self.limits and self.limits.permuted(order)
+        )
 
     def transpose(self) -> Cells:
         """Of a matrix only."""
         turned = self.permuted((1, 0))
         return replace(turned, kept_rows=self.kept_columns, kept_columns=self.kept_rows)
 
-    def load(self, rows: Index) -> Pair:
-        """New tensors ``(w, x)`` for some rows, with no NaN in them."""
+    def _unfolded(self, rows: Index) -> Pair:
         n_axes = self.values.ndim - 1
         values, sd = (
             (each.flatten(-n_axes) if n_axes else each[..., None]).to(self.dtype)
             for each in self.fetch(rows)
         )
+        return values, sd
+
+    def block(self, rows: Index) -> Block:
+        """New tensors, with no NaN in them."""
+        (values, sd), side = self._unfolded(rows), None
+        if self.limits is not None:
+            lower, upper = self.limits._unfolded(rows)
+            side = (values >= upper).to(self.dtype).sub_((values <= lower).to(self.dtype))
+            values = values.clamp(lower, upper)
         w, x = weigh(values, sd, self.value_unit, self.sd_unit, self.complete)
         if self.kept_rows is not None:
             w *= self.kept_rows[rows, None]
         if self.kept_columns is not None:
             w *= self.kept_columns
-        return w if self.row_weights is None else w * self.row_weights[:, rows, None], x
+        counts = None if self.row_weights is None else self.row_weights[:, rows, None]
+        return Block(w, x, None if side is None else side.mul_(w > 0), counts)
+
+    def load(self, rows: Index) -> Pair:
+        """New tensors ``(w, x)`` for some rows. Under a loss they are its Gaussian `stand_in`."""
+        w, x, _, counts = self.block(rows)
+        if self.loss is not None:
+            w, x = stand_in(self.loss, w, x)
+        return w if counts is None else w * counts, x
+
+    def spans(self, numbers_per_cell: int = 1, n_members: int = 1) -> Iterator[slice]:
+        m, n = self.shape
+        return row_blocks(m, n * numbers_per_cell * max(1, n_members // _MEMBERS), self.device)
 
     def blocks(
         self, numbers_per_cell: int = 1, n_members: int = 1
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """``(rows, w, x)`` for all rows in turn. The tensors must not be written to."""
-        m, n = self.shape
-        for rows in row_blocks(
-            m, n * numbers_per_cell * max(1, n_members // _MEMBERS), self.device
-        ):
-            yield rows, *(self._whole if rows == slice(0, m) else self.load(rows))
+        for rows in self.spans(numbers_per_cell, n_members):
+            yield rows, *(self._whole if rows == slice(0, self.shape[0]) else self.load(rows))
 
     @cached_property
     def _whole(self) -> tuple[Tensor, Tensor]:
@@ -195,14 +238,19 @@ class Stacked(Cells):
             torch.arange(len(stacked.values), device=stacked.device),
         )
         units = stacked.dtype, stacked.value_unit, stacked.sd_unit, stacked.complete
-        return Stacked(values[0], sd[0], *units, stack=(values, sd), sources=sources)
+        loss, limits = stacked.loss, stacked.limits and Stacked.of(stacked.limits)
+        return Stacked(
+            values[0], sd[0], *units, loss=loss, limits=limits, stack=(values, sd), sources=sources
+        )
 
     @property
     def n_sources(self) -> int:
         return self.sources.shape[0]
 
     def take(self, members: Array) -> Self:
-        return self._taken(members, "row_weights", "sources")
+        taken = self._taken(members, "row_weights", "sources")
+        vars(taken)["limits"] = self.limits and self.limits.take(members)
+        return taken
 
     def fetch(self, rows: Index) -> Pair:
         values, sd = (each[:, rows][self.sources] for each in self.stack)
@@ -211,11 +259,19 @@ class Stacked(Cells):
     def mapped(self, change: Change) -> Stacked:
         values, sd = change(slice(None), *self.fetch(slice(None)))
         sources = torch.arange(len(values), device=self.device)
-        return replace(self, values=values[0], sd=sd[0], stack=(values, sd), sources=sources)
+        limits = self.limits and self.limits.mapped(_shaped_like(values))
+        return replace(
+            self, values=values[0], sd=sd[0], limits=limits, stack=(values, sd), sources=sources
+        )
 
     def permuted(self, order: Sequence[int]) -> Stacked:
         values, sd = (each.permute(0, *(mode + 1 for mode in order)) for each in self.stack)
-        return replace(self, values=values[0], sd=sd[0], stack=(values, sd))
+        limits = self.limits and self.limits.permuted(order)
+        return replace(self, values=values[0], sd=sd[0], limits=limits, stack=(values, sd))
+
+
+def _shaped_like(values: Tensor) -> Change:
+    return lambda _, lower, upper: (lower.view(values.shape), upper.view(values.shape))
 
 
 def _column_offsets(tensor: Tensor) -> int | Tensor:

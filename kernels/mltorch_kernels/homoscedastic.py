@@ -47,7 +47,9 @@ class Homoscedastic:
         sd = sample.sd_unit / self._weight**0.5
         return Homoscedastic(sample, sd, self._general, self._accuracy)
 
-    def row_equations(self, cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
+    def row_equations(
+        self, cells: Cells, basis: Basis, near: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         gram = pack(self._row_grams(basis.vectors))
         return gram.expand(-1, len(self._x), -1), self._data_times(basis.vectors, False)
 

@@ -6,6 +6,9 @@ Every result is either one item a row or a sum over rows, so rows can be split u
 
 The shapes below are those of one fit. For a batch of fits, the *members*, every tensor has one
 more axis in front.
+
+Under `Cells.loss`, chi² stands for that loss. The columns' equations and `reduced_gram` then have
+each cell's safe weight, and the Hessian has its curvature.
 """
 
 from __future__ import annotations
@@ -48,6 +51,10 @@ class Basis(NamedTuple):
     def unshift(self, x: Tensor) -> Tensor:
         return x if self.shift is None else x - self.shift.unsqueeze(-2)
 
+    def fitted(self, coefficients: Tensor) -> Tensor:
+        product = coefficients @ self.vectors.mT
+        return product if self.shift is None else product.add_(self.shift.unsqueeze(-2))
+
     def residual(self, x: Tensor, coefficients: Tensor) -> Tensor:
         add = torch.baddbmm if self.members else torch.addmm
         return add(self.unshift(x), coefficients, self.vectors.mT, alpha=-1)
@@ -60,6 +67,15 @@ class Bounded(NamedTuple):
     movable: Tensor | None  # bool, broadcasting to (m, q); the other entries stay as they are
     nonnegative: bool
     keeps_sum: bool
+    # Under a loss the rows are found by iteration: from their fit with the `previous` basis, if
+    # any, until a step predicts less than `accuracy` times a row's loss.
+    previous: Basis | None = None
+    accuracy: float = 0.0
+
+    @staticmethod
+    def free(basis: Basis, m: int) -> Bounded:
+        start = basis.vectors.new_zeros(*basis.members, m, basis.vectors.shape[-1])
+        return Bounded(start, None, False, False)
 
     def only(self, rows: slice) -> Bounded:
         is_shared = self.movable is None or self.movable.shape[-2] == 1
@@ -110,13 +126,18 @@ class KhatriRao(NamedTuple):
     scalable: Array | None  # None if it rotates
     box: tuple[Tensor, Tensor] | None
     movable: Tensor | None
-    rows: Bounded | None  # its start is not used
+    rows: Bounded  # its start is not used
     n_observed: int
 
 
 class Backend(Protocol):
-    def row_equations(self, cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
-        """All ``G_i`` as packed lower triangles, (m, q(q+1)/2), and all ``b_i``, (m, q)."""
+    def row_equations(
+        self, cells: Cells, basis: Basis, near: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """All ``G_i`` as packed lower triangles, (m, q(q+1)/2), and all ``b_i``, (m, q).
+
+        Under a loss they are those of a Newton step from the coefficients `near`.
+        """
 
     def sweep(self, cells: Cells, basis: Basis, given: Given = None) -> Sweep:
         """Solve each row and add its share of the column equations, reading the data once.

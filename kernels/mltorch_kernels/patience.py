@@ -12,6 +12,7 @@ RUNNING, HAND_OVER, CONVERGED = range(3)
 # A member's *log* is a row of numbers: these, and then a ring of its last pairs of chi² and the
 # least predicted reduction so far.
 VERDICT, N_POINTS, N_EXTRAPOLATIONS, IS_PLAIN, REVIVALS, RING = range(6)
+_MOST_HALVINGS = 5
 
 
 class Rules(NamedTuple):
@@ -25,6 +26,7 @@ class Rules(NamedTuple):
     quick_margin: float
     accelerated: bool
     proves: bool  # whether a negligible prediction that has fallen fast proves convergence
+    shortens: bool  # whether a step is halved after a failure, since a plain one may overshoot
 
 
 def log_size(rules: Rules) -> int:
@@ -46,6 +48,11 @@ def rounding_error(chi2: Any, energy: Any, eps: float, n_observed: int) -> Any:
     return squares + abs(squares * chi2 / n_observed) ** 0.5 + 4 * eps * chi2
 
 
+def row_accuracy(predicted: float, chi2: float) -> float:
+    """`Bounded.accuracy` for a sweep, from the reduction that its step predicts."""
+    return min(0.03 * predicted / chi2, 0.01) if chi2 > 0 and predicted > 0 else 0.0
+
+
 def review(
     log: Any, rules: Rules, chi2: float, resolution: float, predicted: float, is_kept: bool
 ) -> None:
@@ -56,7 +63,9 @@ def review(
     was_plain, count, size = log[IS_PLAIN], int(log[N_POINTS]), rules.window + 1
     log[IS_PLAIN] = not (is_kept and rules.accelerated and count > 0)
     if not is_kept:
-        log[VERDICT] = HAND_OVER if was_plain and log[VERDICT] == RUNNING else log[VERDICT]
+        log[IS_PLAIN] += was_plain
+        is_stuck = was_plain > _MOST_HALVINGS * rules.shortens
+        log[VERDICT] = HAND_OVER if is_stuck and log[VERDICT] == RUNNING else log[VERDICT]
         return
     previous = log[RING + 2 * ((count - 1) % size) + 1] if count else math.inf
     least, newest, oldest = min(predicted, previous), count % size, (count + 1) % size

@@ -7,11 +7,13 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from mltorch_kernels import reweighting
 from mltorch_kernels.bounded import solve_bounded
 from mltorch_kernels.cells import Cells
 from mltorch_kernels.host import is_host
 from mltorch_kernels.interface import (
     Basis,
+    Bounded,
     Exact,
     Given,
     Rows,
@@ -30,20 +32,34 @@ from mltorch_kernels.small import (
     unpack,
 )
 
+_TEMPORARIES = 8  # of a block's size, under a loss
+
 
 def _blocks(
-    cells: Cells, basis: Basis, numbers_per_cell: int = 1
+    cells: Cells,
+    basis: Basis,
+    numbers_per_cell: int = 1,
+    near: Tensor | None = None,
+    is_safe: bool = False,
 ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """Under a loss, the working weights and values at the coefficients `near`."""
     n, q = basis.vectors.shape[-2:]
-    return cells.blocks(max(numbers_per_cell, q * q // n), *basis.members)
+    numbers_per_cell = max(numbers_per_cell, q * q // n)
+    if cells.loss is None:
+        yield from cells.blocks(numbers_per_cell, *basis.members)
+        return
+    assert near is not None
+    for rows in cells.spans(max(numbers_per_cell, _TEMPORARIES), *basis.members):
+        fitted = basis.fitted(near[..., rows, :])
+        yield rows, *reweighting.working(cells.loss, cells.block(rows), fitted, is_safe)
 
 
 def factored_blocks(
-    cells: Cells, basis: Basis, rows: Rows, numbers_per_cell: int = 1
+    cells: Cells, basis: Basis, rows: Rows, numbers_per_cell: int = 1, is_safe: bool = False
 ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
     """``(w, x, coefficients, inverse factors of the G_i)``, a block of rows at a time."""
     products = packed_products(basis.vectors)
-    for block, w, x in _blocks(cells, basis, numbers_per_cell):
+    for block, w, x in _blocks(cells, basis, numbers_per_cell, rows.coefficients, is_safe):
         coefficients, inverse = rows.only(block)
         yield (
             w,
@@ -53,10 +69,10 @@ def factored_blocks(
         )
 
 
-def row_equations(cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
+def row_equations(cells: Cells, basis: Basis, near: Tensor | None = None) -> tuple[Tensor, Tensor]:
     products, shape = packed_products(basis.vectors), (*basis.members, cells.shape[0])
     gram, rhs = (each.new_empty(*shape, each.shape[-1]) for each in (products, basis.vectors))
-    for rows, w, x in _blocks(cells, basis):
+    for rows, w, x in _blocks(cells, basis, 1, near):
         gram[..., rows, :] = w @ products
         rhs[..., rows, :] = (w * basis.unshift(x)) @ basis.vectors
     return gram, rhs
@@ -77,18 +93,39 @@ def _solve_rows(w: Tensor, x: Tensor, basis: Basis, products: Tensor, given: Giv
     return solved
 
 
+def _solved_blocks(cells: Cells, basis: Basis, given: Given) -> Iterator[tuple[Tensor, ...]]:
+    """The coefficients, each row's chi², the energy, the weights and the weighted residual."""
+    if (loss := cells.loss) is None:
+        products = packed_products(basis.vectors)
+        for rows, w, x in _blocks(cells, basis):
+            solved = _solve_rows(w, x, basis, products, given_for(given, rows))
+            weighted = w * (residual := basis.residual(x, solved))
+            yield (
+                solved,
+                residual.mul_(weighted).sum(-1),
+                (w * x).mul_(x).sum((-2, -1)),
+                w,
+                weighted,
+            )
+        return
+    given = Bounded.free(basis, cells.shape[0]) if given is None else given
+    for rows in cells.spans(_TEMPORARIES, *basis.members):
+        block = cells.block(rows)
+        if isinstance(given, Tensor):
+            solved = given[..., rows, :]
+        else:
+            solved = reweighting.solve_rows(loss, block, basis, given.only(rows))
+        terms = reweighting.terms_at(loss, block, fitted := basis.fitted(solved))
+        energy = reweighting.energy(loss, terms, fitted).sum(-1)
+        yield solved, terms.value.sum(-1), energy, terms.weight, terms.slope
+
+
 def sweep(cells: Cells, basis: Basis, given: Given = None) -> Sweep:
-    products, pieces, sums = packed_products(basis.vectors), [], list[Tensor]()
-    for rows, w, x in _blocks(cells, basis):
-        solved = _solve_rows(w, x, basis, products, given_for(given, rows))
-        residual, regressors = basis.residual(x, solved), basis.regressors(solved)
-        weighted = w * residual
-        pieces.append((solved, residual.mul_(weighted).sum(-1)))
-        terms = [
-            (w * x).mul_(x).sum((-2, -1)),
-            w.mT @ packed_products(regressors),
-            weighted.mT @ regressors,
-        ]
+    pieces, sums = [], list[Tensor]()
+    for solved, chi2, energy, w, weighted in _solved_blocks(cells, basis, given):
+        regressors = basis.regressors(solved)
+        pieces.append((solved, chi2))
+        terms = [energy, w.mT @ packed_products(regressors), weighted.mT @ regressors]
         sums = list(map(Tensor.add_, sums, terms)) if sums else terms
     axis = len(basis.members)
     per_row = (
@@ -100,7 +137,7 @@ def sweep(cells: Cells, basis: Basis, given: Given = None) -> Sweep:
 def reduced_gram(cells: Cells, basis: Basis, rows: Rows) -> Tensor:
     vectors, r = basis.vectors, basis.n_free
     gram = vectors.new_zeros(*vectors.shape[:-1], r * (r + 1) // 2)
-    for w, _, coefficients, inverse in factored_blocks(cells, basis, rows, vectors.shape[-1]):
+    for w, _, coefficients, inverse in factored_blocks(cells, basis, rows, vectors.shape[-1], True):
         leverage = w * whitened_basis(inverse, vectors).square_().sum(-2)
         reduced = w * (1 - leverage).clamp_(min=0)
         gram += reduced.mT @ packed_products(basis.regressors(coefficients))

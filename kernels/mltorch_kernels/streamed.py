@@ -51,7 +51,9 @@ class Streamed(Cells):
             kept = None if self.kept_rows is None else self.kept_rows[rows]
             values, sd = self._changed(rows, pair)
             units = self.dtype, self.value_unit, self.sd_unit, self.complete
-            yield rows, Cells(values, sd, *units, kept, self.kept_columns)
+            limits = self.limits and Cells(*self.limits.fetch(rows), self.dtype)
+            part = Cells(values, sd, *units, kept, self.kept_columns, loss=self.loss, limits=limits)
+            yield rows, part
 
     def blocks(
         self, numbers_per_cell: int = 1, n_members: int = 1

@@ -79,6 +79,11 @@ def _check_use_of_entries(mode: Mode, name: str) -> None:
 new_samples = applied_to()
 
 
+def fitted_samples(call: Call, name: str, value: Any) -> Any:
+    call.n_batch_axes = call.arguments["self"].chi2.ndim
+    return applied_to(free=None)(call, name, value)
+
+
 def new_samples_of_each_member(call: Call, name: str, value: Any) -> Any:
     call.n_batch_axes = call.arguments["self"].chi2.ndim
     return applied_to(free=-len(call.arguments["self"]._shape()))(call, name, value)
@@ -90,6 +95,12 @@ def broadcast_to(key: str) -> Role:
         return arranged(value, name, call.modes.get(key, []), spreads=True)
 
     return role
+
+
+def limits(call: Call, name: str, value: Any) -> Any:
+    if not isinstance(value, tuple | list):
+        return value
+    return tuple(None if each is None else broadcast_to("X")(call, name, each) for each in value)
 
 
 def errors(call: Call, name: str, value: Any) -> Any:
@@ -172,6 +183,7 @@ ROLES: dict[str, Role] = {
     "proportion": broadcast_to("X"),
     "input": broadcast_to("X"),
     "noise": errors,
+    "limits": limits,
     "y": responses,
     "y_sd": broadcast_to("y"),
     "groups": per_sample,

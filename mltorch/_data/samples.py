@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mltorch._data.likelihood import Likelihood
 from mltorch._data.limit import checked_limit, rows_per_part, rows_within
 from mltorch._data.tensors import as_tensor, working_dtype
 from mltorch._data.validation import Observations, counting_from, validate
@@ -36,6 +37,7 @@ class Samples:
         self.limit = None if limit is None else checked_limit(limit)
         self.has_errors = sd is not None or noise is not None
         self.team: Team = ALONE
+        self.likelihood: Likelihood | None = None
         self._X = X if self.limit and _can_be_cut(X) else as_tensor(X, "X")
         self._sd_by_row = None
         if self.limit and noise is None and _can_be_cut(sd) and sd.ndim == self._X.ndim:
@@ -46,6 +48,12 @@ class Samples:
         self.home = none.device
         place = self.home if device is None else resolve_device(device, self.shape.numel())
         self.like = torch.empty((), dtype=none.dtype, device=place).expand(self.shape)
+
+    def under(self, likelihood: Likelihood | None) -> Samples:
+        if likelihood is not None:
+            likelihood.check_errors(self.has_errors, self.is_independent)
+            self.likelihood = likelihood
+        return self
 
     @property
     def whole_shape(self) -> torch.Size:
@@ -92,6 +100,10 @@ class Samples:
         return self.team.size == 1 and self.rows_at_once() == self.shape[0]
 
     def observe(self) -> Observations:
+        observations, modes = self._validated(), range(len(self.shape))
+        return self.likelihood.attached(observations, modes) if self.likelihood else observations
+
+    def _validated(self) -> Observations:
         if self.is_whole:
             X, errors = self.whole()
             return errors._observe(X)

@@ -23,7 +23,7 @@ def first_sd(cells: Cells) -> Tensor:
 
 def is_separable(cells: Cells) -> bool:
     """Whether nothing is missing and, to rounding, ``sd[i, j] = a[i] * b[j]``."""
-    if not cells.complete:
+    if cells.loss or not cells.complete:
         return False
     if cells.is_whole and min(cells.shape) > 1:  # the corners nearly always settle it
         (a, b), (c, d) = cells.sd[:: cells.shape[0] - 1, :: cells.shape[1] - 1].tolist()
@@ -65,16 +65,21 @@ def sample_rows(cells: Cells, wanted: int = 0) -> Sample:
 
     Every member of a team gets the sample that one process would take of all their rows.
     """
-    (m, n), team = cells.shape, cells.team
-    room = min(team.table([max(cells.rows_at_once, settings().sample_allowance // n)])[0])
-    count = max(min(max(_SAMPLE_CELLS // n, wanted), int(room)), 8)
-    is_whole = cells.kept_rows is None and cells.is_whole and m <= count
-    rows, is_whole = (slice(None), True) if is_whole else _spread(cells, count)
-    w, x = map(team.gather, cells.load(rows))
+    rows, is_whole = sampled_rows(cells, wanted)
+    w, x = map(cells.team.gather, cells.load(rows))
     row_weight, column_weight, is_mild = separable_weights(w, x, cells.sd_unit / cells.value_unit)
     if cells.kept_columns is not None:
         column_weight = column_weight * cells.kept_columns
     return Sample(w, x, row_weight, column_weight, is_whole, is_mild)
+
+
+def sampled_rows(cells: Cells, wanted: int) -> tuple[slice | Tensor, bool]:
+    """Those of `sample_rows`, and whether they are all."""
+    (m, n), team = cells.shape, cells.team
+    room = min(team.table([max(cells.rows_at_once, settings().sample_allowance // n)])[0])
+    count = max(min(max(_SAMPLE_CELLS // n, wanted), int(room)), 8)
+    is_whole = cells.kept_rows is None and cells.is_whole and m <= count
+    return (slice(None), True) if is_whole else _spread(cells, count)
 
 
 def _spread(cells: Cells, count: int) -> tuple[slice | Tensor, bool]:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -41,7 +41,8 @@ class Observations(NamedTuple):
         It bounds the ratio of an unconstrained bilinear model's Gauss-Newton matrix to its ALS
         normal equations, since both lie between those of equal weights at these two values.
         """
-        return self.sd_spread**-2 if self.cells.complete and self.precision is None else 0.0
+        is_bounded = self.cells.complete and self.precision is None and self.cells.loss is None
+        return self.sd_spread**-2 if is_bounded else 0.0
 
     @property
     def n_observed(self) -> int:
@@ -91,9 +92,9 @@ def validate(given: Cells) -> Observations:
         for rows, values, sd in _raw_blocks(cells):
             found = survey(values, sd, row_counts[rows], column_counts)
             if not found.least_sd > 0:
-                _refuse(given, lambda _, sd: ~(sd > 0), _BAD_SD)
+                refuse(given, lambda _, sd: ~(sd > 0), _BAD_SD)
             if math.isinf(found.largest):
-                _refuse(given, lambda values, _: values.isinf(), _BAD_VALUE)
+                refuse(given, lambda values, _: values.isinf(), _BAD_VALUE)
             largest, complete = max(largest, found.largest), complete and found.complete
             least_sd, most_sd = min(least_sd, found.least_sd), max(most_sd, found.most_sd)
     sizes, lows, highs, completes = cells.team.table([largest, least_sd, most_sd, complete])
@@ -130,7 +131,8 @@ def _unit(size: float, dtype: torch.dtype) -> float:
 
 _BAD_SD = (
     "sd is zero, negative or NaN in {cells}, first at {position}, where it is {sd}. Give a "
-    "positive sd, or mark the cell as missing with NaN in X or an infinite sd."
+    "positive sd, or mark the cell as missing with NaN in X or an infinite sd. For counts, give "
+    'loss="poisson" in place of sd, since their zeros are data too.'
 )
 _BAD_VALUE = (
     "X is infinite in {cells}, first at {position}. Correct the value, or mark the cell as missing "
@@ -159,7 +161,8 @@ def counting_from(first_row: int) -> Iterator[None]:
         raise BadCells(error.message, (first_row + row, *rest)) from None
 
 
-def _refuse(cells: Cells, is_bad: Callable[[Tensor, Tensor], Tensor], message: str) -> NoReturn:
+def refuse(cells: Cells, is_bad: Callable[[Tensor, Tensor], Tensor], message: str) -> None:
+    """Raise if there is any such observed cell."""
     count, position, first_sd = 0, [], math.nan
     for rows, values, sd in _raw_blocks(cells):
         bad = is_bad(values, sd) & is_observed(values, sd)
@@ -168,6 +171,8 @@ def _refuse(cells: Cells, is_bad: Callable[[Tensor, Tensor], Tensor], message: s
             first_sd = float(sd[tuple(position)])
             position[0] += rows.start
         count += int(bad.count_nonzero())
+    if not count:
+        return
     counted = f"{count} observed cell{'s' * (count > 1)}"
     message = message.format(cells=counted, position="{position}", sd=first_sd)
     raise BadCells(message, tuple(position))

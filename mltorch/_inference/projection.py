@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from mltorch._data.likelihood import Likelihood
 from mltorch._data.limit import explaining_shortage
 from mltorch._data.samples import Samples
 from mltorch._data.tensors import (
@@ -27,7 +28,8 @@ from mltorch._inference.span import Solved, Span, solve_in_chunks, solve_samples
 from mltorch._models.result import Result, on_device
 from mltorch._utils.devices import resolve_device
 from mltorch._utils.warnings import warn
-from mltorch.noise import Noise
+from mltorch.losses import Poisson, _Gaussian
+from mltorch.noise import Independent, Noise
 from mltorch.noise._independent import resolve
 
 
@@ -60,14 +62,25 @@ class Projection(Result):
     _whitening: Tensor
     _vectors: Tensor
     _shape: torch.Size
+    _loss: _Gaussian | None = field(default=None, kw_only=True)
 
     def reconstruct(self) -> Tensor:
         """The fitted values, shaped like the samples. In missing cells they are imputed."""
+        return self._mean(self._linear())
+
+    def _linear(self) -> Tensor:
         values = fitted_values(self.scores, self._loadings, self.row_offset, self._column_offset)
         return values.view(self._shape)
 
+    def _mean(self, linear: Tensor) -> Tensor:
+        return linear if self._loss is None else self._loss._mean(linear)
+
     def reconstruction_sd(self) -> Tensor:
         """The standard deviation of each fitted value."""
+        is_log = isinstance(self._loss, Poisson) and self._loss.link == "log"
+        return self._linear_sd() * self.reconstruct() if is_log else self._linear_sd()
+
+    def _linear_sd(self) -> Tensor:
         variance = self._vectors.new_zeros(*self.chi2.shape, self._vectors.shape[-2])
         for component in self._whitening.unbind(-2):
             part = component @ self._vectors.mT
@@ -77,9 +90,9 @@ class Projection(Result):
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Lower and upper confidence limits of each cell's error-free value."""
-        centre, sd = self.reconstruct(), self.reconstruction_sd()
+        centre, sd = self._linear(), self._linear_sd()
         reach = NormalDist().inv_cdf(upper_quantile(level)) * sd
-        return centre - reach, centre + reach
+        return self._mean(centre - reach), self._mean(centre + reach)
 
     def __repr__(self) -> str:
         return (
@@ -92,7 +105,7 @@ class Projection(Result):
 class _TrackedProjection(Projection):
     """`_whitening` holds the coefficients' covariance itself, since gradients reach that."""
 
-    def reconstruction_sd(self) -> Tensor:
+    def _linear_sd(self) -> Tensor:
         is_unknown = self._vectors[..., 0].isnan().unsqueeze(-2) | self._sd_unit.isinf()[..., None]
         vectors, covariance = (
             each.masked_fill(~each.isfinite(), 0) for each in (self._vectors, self._whitening)
@@ -109,40 +122,61 @@ class _TrackedProjection(Projection):
 
 
 def project(
-    span: Span, X: Any, sd: Any, noise: Noise | None, device: Any = None, limit: Any = None
+    span: Span,
+    X: Any,
+    sd: Any,
+    noise: Noise | None,
+    device: Any = None,
+    limit: Any = None,
+    limits: Any = None,
 ) -> Projection:
-    level = 1.0 if sd is not None or noise is not None else span.residual_sd
+    has_errors = sd is not None or noise is not None
+    level = 1.0 if has_errors or span.loss else span.residual_sd
+    if limits is not None and not (has_errors or span.loss):
+        raise ValueError("A censored likelihood needs the size of the errors. Give sd with limits.")
+
+    def projected(X: Any, errors: Noise) -> Projection:
+        X = _checked_samples(X, span.known.shape)
+        if likelihood := Likelihood.of(span.loss, limits, X):
+            likelihood.check_errors(has_errors, isinstance(errors, Independent))
+        return _project(span, X, errors, level, likelihood)
+
     if is_traced():
-        return _project(span, X, resolve(sd, noise), level)
+        return projected(X, resolve(sd, noise))
     with explaining_shortage(limit is not None):
         if device is None and limit is None:
-            return _project(span, X, resolve(sd, noise), level)
+            return projected(X, resolve(sd, noise))
         if limit is None:
             X = with_graph(X, "X")
             moved = X.to(resolve_device(device, X.numel()))
-            return on_device(_project(span, moved, resolve(sd, noise), level), X.device)
+            return on_device(projected(moved, resolve(sd, noise)), X.device)
         samples = Samples(X, sd, noise, device, limit)
         _checked_samples(samples.like, span.known.shape)
-        samples.refuse_tied_rows("memory_limit")
+        samples.under(Likelihood.of(span.loss, limits, samples.like)).refuse_tied_rows(
+            "memory_limit"
+        )
         if samples.is_whole:
-            return on_device(_project(span, *samples.whole(), level), samples.home)
+            return on_device(projected(*samples.whole()), samples.home)
         offset = None if span.column_offset is None else span.column_offset.detach()
         span = span._replace(loadings=span.loadings.detach(), column_offset=offset)
         solved = _at_level(solve_in_chunks(span, samples), level)
         return _reported(Projection, span, samples.like, solved, solved.covariance())
 
 
-def _project(span: Span, X: Any, errors: Noise, level: Any) -> Projection:
-    X = _checked_samples(X, span.known.shape)
+def _project(
+    span: Span, X: Tensor, errors: Noise, level: Any, likelihood: Likelihood | None
+) -> Projection:
     parameters = span.loadings, span.column_offset
     is_tracked = is_traced() or wants_gradient(X, *parameters, level, *errors._given)
+    if is_tracked and likelihood:
+        likelihood.refuse_gradients()
     if is_tracked and span.constraint.nonnegative and not is_traced():
         warn("No gradient will flow through this projection, because its scores are constrained.")
         with torch.no_grad():
-            return _project(span, X, errors, level)
+            return _project(span, X, errors, level, None)
     if not is_tracked:
         constant = span._replace(loadings=span.loadings.detach())
-        solved = _at_level(solve_samples(constant, X.detach(), errors), level)
+        solved = _at_level(solve_samples(constant, X.detach(), errors, likelihood), level)
         return _reported(Projection, span, X, solved, solved.covariance())
 
     coefficients, covariance, chi2, dof = tracked_projection(span, X, errors)
@@ -182,6 +216,7 @@ def _reported(
         _whitening=solved.whitening,
         _vectors=solved.vectors,
         _shape=like.shape,
+        _loss=span.loss,
     )
 
 

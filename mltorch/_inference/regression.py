@@ -15,7 +15,7 @@ from mltorch._objective.correlated import Correlated
 from mltorch.noise._precision import Precision
 from mltorch_kernels.bounded import face_inverse
 from mltorch_kernels.cells import Cells
-from mltorch_kernels.interface import Basis
+from mltorch_kernels.interface import Basis, Bounded
 from mltorch_kernels.small import (
     PIVOT_ROUNDINGS,
     diagonal_blocks,
@@ -96,7 +96,7 @@ def _solve_freely(
             vectors, triangle = orthonormal.masked_fill(is_rounding, 0), upper
     basis = _as_batch(given._replace(vectors=vectors))
     sweep = objective.sweep(basis)
-    whitening = inverse_factor(unpack(objective.row_equations(basis)[0][0]))
+    whitening = inverse_factor(unpack(objective.row_equations(basis, sweep.coefficients)[0][0]))
     back = torch.linalg.inv_ex(triangle).inverse.T
     coefficients, chi2 = sweep.coefficients[0] @ back, sweep.row_chi2[0]
     short = (counts < q).nonzero()[:, 0]
@@ -108,8 +108,15 @@ def _solve_freely(
 def _solve_within(
     constraint: Constraint, cells: Cells, objective: Objective, basis: Basis
 ) -> Regression:
-    packed, rhs = (each[0] for each in objective.row_equations(_as_batch(basis)))
-    coefficients, gram = constraint.solve_rows(packed, rhs), unpack(packed)
+    near = None
+    if cells.loss:
+        start = constraint.feasible(Bounded.free(_as_batch(basis), cells.shape[0]).start)
+        near = objective.sweep(_as_batch(basis), constraint.on_rows(start)).coefficients
+    packed, rhs = (each[0] for each in objective.row_equations(_as_batch(basis), near))
+    coefficients, gram = (
+        constraint.solve_rows(packed, rhs) if near is None else near[0],
+        unpack(packed),
+    )
     whitening = face_inverse(gram, constraint.movable(rhs), constraint.group(rhs))
     n_determined = (whitening @ gram * whitening).sum((1, 2))
     return Regression(

@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 
 from mltorch._constraints.constraint import Constraint
+from mltorch._data.likelihood import Likelihood
 from mltorch._data.samples import Samples
 from mltorch._data.scaling import sample_rows
 from mltorch._data.validation import counting_from
 from mltorch._data.weight_range import refuse_overwhelming
 from mltorch._inference.regression import regress
 from mltorch._models.bilinear import Layout
+from mltorch._models.robust import row_chi2
 from mltorch._models.short import warn_of_short
+from mltorch.losses import _Gaussian
 from mltorch.noise import Noise
 from mltorch_kernels.interface import Basis
 
@@ -32,6 +35,7 @@ class Span(NamedTuple):
     column_offset: Tensor | None = None
     has_row_offset: bool = False
     constraint: Constraint = _FREE
+    loss: _Gaussian | None = None
 
     def basis(self, device: torch.device, dtype: torch.dtype) -> Basis:
         """Zero in the cells that are not known."""
@@ -67,8 +71,10 @@ class Solved(NamedTuple):
         return (root.mT @ root).masked_fill_(self.sd_unit.isinf()[:, None, None], math.inf)
 
 
-def solve_samples(span: Span, X: Tensor, errors: Noise) -> Solved:
-    solved = _solve(span, X, errors)
+def solve_samples(
+    span: Span, X: Tensor, errors: Noise, likelihood: Likelihood | None = None
+) -> Solved:
+    solved = _solve(span, X, errors, likelihood)
     _warn_of_open(span, solved)
     return solved
 
@@ -79,7 +85,8 @@ def solve_in_chunks(span: Span, samples: Samples) -> Solved:
     per_row: list[Tensor] = []
     for rows, X, errors in samples.chunks():
         with counting_from(rows.start):
-            *own, whitening, _, back = _solve(span, X, errors)
+            likelihood = samples.likelihood and samples.likelihood.indexed(rows)
+            *own, whitening, _, back = _solve(span, X, errors, likelihood)
         own.append(whitening @ back)  # each chunk has chosen a basis of its own
         per_row = per_row or [
             each.new_empty(samples.shape[0], *each.shape[1:], device=home) for each in own
@@ -99,8 +106,9 @@ def _warn_of_open(span: Span, solved: Solved) -> None:
     warn_of_short("row", "scores", solved.sd_unit.isinf(), is_empty, span.loadings.shape[1])
 
 
-def _solve(span: Span, X: Tensor, errors: Noise) -> Solved:
+def _solve(span: Span, X: Tensor, errors: Noise, likelihood: Likelihood | None) -> Solved:
     observations = errors._observe(span.masked(X))
+    observations = likelihood.attached(observations, [0]) if likelihood else observations
     known, counts = span.known.to(X.device).flatten(), observations.row_counts
     cells = replace(observations.cells, kept_columns=known)
     basis = span.basis(X.device, cells.dtype)
@@ -116,7 +124,8 @@ def _solve(span: Span, X: Tensor, errors: Noise) -> Solved:
     coefficients = solution.coefficients * cells.value_unit
     coefficients[counts == 0] = math.nan
     undetermined = (counts < n_unknowns) | solution.is_singular
-    chi2, dof = observations.to_chi2(solution.chi2), (counts - n_unknowns).clamp(min=0)
+    chi2 = row_chi2(cells, basis, solution.coefficients) if likelihood else solution.chi2
+    chi2, dof = observations.to_chi2(chi2), (counts - n_unknowns).clamp(min=0)
     sd_unit = torch.full_like(chi2, cells.sd_unit).masked_fill_(undetermined, math.inf)
     vectors = solution.vectors.masked_fill(~known[:, None], math.nan)
     return Solved(coefficients, chi2, dof, sd_unit, solution.whitening, vectors, solution.back)

@@ -29,6 +29,7 @@ from mltorch._models.result import (
     warn_of_found_once,
     warn_unless_converged,
 )
+from mltorch._models.robust import loss_fields
 from mltorch._models.short import name_slices
 from mltorch._solvers.options import Options
 from mltorch._solvers.stopping import Status
@@ -46,11 +47,15 @@ def fit_batch(method: Method, samples: Samples, start: Any, options: Options) ->
     """Correlated errors apply to each member alike."""
     X, errors = samples.whole()
     noise = None if isinstance(errors, Independent) else errors
-    whole = (_marginal(noise, X, method) if noise else errors)._observe(X).cells
+    checked = (_marginal(noise, X, method) if noise else errors)._observe(X)
+    whole = (samples.likelihood.attached(checked) if samples.likelihood else checked).cells
     values, sd = (each.reshape(-1, *method.shape) for each in (whole.values, whole.sd))
     observed = is_observed(values, sd)
     ends = sd.where(observed, math.inf).flatten(1).amin(1), sd.where(observed, 0).flatten(1).amax(1)
-    is_regular = method.regular(observed, start) & (ends[1] < _WIDEST * ends[0])
+    likelihood = samples.likelihood and samples.likelihood.indexed(slice(None), values.shape)
+    has_errors = samples.has_errors or bool(likelihood)
+    measured = observed & ~likelihood.censored(values) if likelihood else observed
+    is_regular = method.regular(measured, start) & (ends[1] < _WIDEST * ends[0])
     is_regular &= _is_typical(ends[0], whole.dtype)
     is_regular &= _is_typical(values.where(observed, 0).flatten(1).abs().amax(1), whole.dtype)
     complete = None if noise is None else noise._precision(torch.ones_like(observed[0]))
@@ -59,13 +64,18 @@ def fit_batch(method: Method, samples: Samples, start: Any, options: Options) ->
         is_regular &= _gains_by_batching(complete, n_gaps)
     at_once = _at_once(method, complete, n_gaps.where(is_regular, 0))
     fields, is_done = _blank(method, options, values, whole.dtype), torch.zeros_like(is_regular)
+    if likelihood:
+        fields |= {"_objective": fields["chi2"].clone(), "_loss": likelihood.loss}
     troubles: dict[Held, list[int]] = {}
     quiet = replace(options, progress=False)
 
     @contextmanager
-    def concerning(member: int) -> Iterator[tuple[Tensor, Noise | None]]:
+    def concerning(member: int) -> Iterator[Samples]:
+        own = (noise or Independent(sd[member])) if samples.has_errors else None
         with holding_warnings() as held:
-            yield values[member], (noise or Independent(sd[member])) if samples.has_errors else None
+            yield Samples(values[member], None, own).under(
+                likelihood and likelihood.indexed(member)
+            )
         for each in held:
             troubles.setdefault(each, []).append(member)
 
@@ -73,17 +83,21 @@ def fit_batch(method: Method, samples: Samples, start: Any, options: Options) ->
         if len(members) < 2:
             continue
         note_route(f"{len(members)} members together")
-        cells = Cells(values[members], sd[members], whole.dtype)
-        given = _stacked(validate(cells), observed[members], complete)
+        given = validate(cells := Cells(values[members], sd[members], whole.dtype))
+        given = likelihood.indexed(members).attached(given) if likelihood else given
+        given = _stacked(given, observed[members], complete)
         found, solution, dof = method.solve(given, _of_members(start, members), options)
+        found |= loss_fields(likelihood, solution, found["chi2"])
         found["_residual_sd"] = residual_sd(found["chi2"], dof)
         _store(fields, members, found, options)
         is_sound = solution.point.chi2 > settings().nearly_exact * solution.point.resolution
         is_done[members] = torch.as_tensor(is_sound, device=X.device)
-        fits = method.batch_kind._of(found, members.shape, samples.has_errors)
+        fits = method.batch_kind._of(found, members.shape, has_errors)
         is_suspect = method.suspects(fits)
         if not given.cells.complete:
-            is_suspect |= has_hidden(cells.values, cells.sd, method.factorisation(fits), fits.chi2)
+            is_suspect |= has_hidden(
+                cells.values, cells.sd, method.factorisation(fits), fits.objective
+            )
         for k in (is_sound & ~solution.has(Status.CONVERGED)).nonzero()[0]:
             with concerning(int(members[k])):
                 warn_unless_converged(solution, method.title, k)
@@ -91,25 +105,25 @@ def fit_batch(method: Method, samples: Samples, start: Any, options: Options) ->
             with concerning(int(members[k])):
                 warn_of_found_once(method.title)
         for k in (is_suspect & is_done[members]).nonzero()[:, 0].tolist():
-            with concerning(int(members[k])) as (own, own_errors):
-                method.diagnose(fits[k], Samples(own, None, own_errors).observe())
+            with concerning(int(members[k])) as own:
+                method.diagnose(fits[k], own.observe())
 
     for member in (~is_done).nonzero()[:, 0].tolist():
         note_route("one member alone")
-        with concerning(member) as (own, own_errors):
+        with concerning(member) as own:
             try:
                 own_start = _of_members(start, slice(member, member + 1))
-                found = fields_of(fit_one(method, Samples(own, None, own_errors), own_start, quiet))
+                found = fields_of(fit_one(method, own, own_start, quiet))
             except (BadCells, TooFewCells) as error:
                 warn(f"{error} The results there are NaN.", UnderdeterminedWarning)
-                found = _blank(method, options, values[:1], whole.dtype)
+                found = _blank(method, options, values[:1], whole.dtype) | {"_objective": None}
             _store(fields, slice(member, member + 1), found, options)
 
     for (message, category), culprits in sorted(troubles.items(), key=lambda item: min(item[1])):
         mask = torch.zeros(len(values), dtype=torch.bool, device="cpu")
         mask[culprits] = True
         warn(f"In {name_slices('batch member', mask)}: {message}", category)
-    return method.batch_kind._of(fields, method.batch, samples.has_errors, X.dtype)
+    return method.batch_kind._of(fields, method.batch, has_errors, X.dtype)
 
 
 def _marginal(noise: Noise, X: Tensor, method: Method) -> Independent:

@@ -13,10 +13,12 @@ from torch import Tensor
 
 from mltorch._data.boundary import by_label
 from mltorch._data.labels import Axis
+from mltorch._data.likelihood import Likelihood
 from mltorch._data.roles import new_samples_of_each_member
 from mltorch._data.tensors import narrow, with_graph
 from mltorch._inference.projection import Projection
 from mltorch._models.result import NO_MINIMA, Fit, ListsMinima, map_tensors, upper_tail
+from mltorch._models.robust import ReportsLoss
 from mltorch._utils.autocast import in_float32
 from mltorch._utils.warnings import holding_warnings, warn
 from mltorch.noise import Independent, Noise
@@ -24,7 +26,7 @@ from mltorch.noise._independent import optional
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Batch(ListsMinima):
+class Batch(ListsMinima, ReportsLoss):
     """The attributes of one kind of fit, each a tensor with the batch's axes in front."""
 
     _member: ClassVar[Any]  # the kind
@@ -59,7 +61,7 @@ class Batch(ListsMinima):
 
     @property
     def p_value(self) -> Tensor | None:
-        return None if self.dof is None else upper_tail(self.chi2, self.dof)
+        return None if self.dof is None or self._loss else upper_tail(self.chi2, self.dof)
 
     def _shape(self) -> tuple[int, ...]:
         """Of one member's data."""
@@ -73,7 +75,9 @@ class Batch(ListsMinima):
 
     @in_float32
     @by_label(X=new_samples_of_each_member)
-    def project(self, X: Any, *, sd: Any = None, noise: Noise | None = None) -> Projection:
+    def project(
+        self, X: Any, *, sd: Any = None, noise: Noise | None = None, limits: Any = None
+    ) -> Projection:
         """Each member's `project` of its own samples, (*batch, k, ...), in turn."""
         X, leading = with_graph(X, "X"), self.chi2.shape
         if X.shape[: len(leading)] != leading or X.ndim != len(leading) + len(self._shape()):
@@ -81,14 +85,18 @@ class Batch(ListsMinima):
                 f"X has shape {tuple(X.shape)}, but needs an array of samples for each of the "
                 f"batch's {tuple(leading)} members. For the same samples on all, expand X."
             )
-        given = optional(sd, noise)
+        given, censoring = optional(sd, noise), Likelihood.of(None, limits, X)
         each_sd = None
         if isinstance(given, Independent):
             given._sd(X.shape)
             each_sd = given._given[0].expand(X.shape)
         with holding_warnings() as held:
             parts = [
-                fit.project(X[at], noise=given if each_sd is None else Independent(each_sd[at]))
+                fit.project(
+                    X[at],
+                    noise=given if each_sd is None else Independent(each_sd[at]),
+                    limits=censoring and censoring.indexed(at).limits,
+                )
                 for at, fit in zip(product(*map(range, leading)), self._members(), strict=True)
             ]
         for message, category in dict.fromkeys(held):

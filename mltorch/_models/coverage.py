@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -53,7 +52,7 @@ def coverage(
     model = _normalised(model, unit, typical, team)
     rows = max(modes, key=lambda mode: len(counts[mode])) if cells.is_whole else 0
     if rows:
-        cells = replace(cells, values=cells.values.movedim(rows, 0), sd=cells.sd.movedim(rows, 0))
+        cells = cells.permuted([rows, *(mode for mode in modes if mode != rows)])
     wanted = max(_LEAST_SAMPLED, _SAMPLED_PER_COMPONENT * model.factors[rows].shape[1])
     places, chance = _importance_sample(model.factors[rows], wanted / rate, team)
     scale = chance.rsqrt()[:, None]  # which makes sums over the sample unbiased

@@ -12,6 +12,7 @@ from mltorch._data.validation import Observations
 from mltorch._inference.projection import residual_sd
 from mltorch._models.factorisation import Factorisation
 from mltorch._models.result import Fit, is_found_once, warn_of_found_once, warn_unless_converged
+from mltorch._models.robust import loss_fields
 from mltorch._solvers.options import Options
 from mltorch._solvers.solution import Solution
 
@@ -26,6 +27,7 @@ class Method:
     kind: type[Fit]
     batch_kind: Any
     title: str  # such as "MLPCA of rank 3"
+    is_nonnegative = False  # whether its constraints keep every fitted value from being negative
 
     def __init__(self, samples: Samples, n_batch_axes: int) -> None:
         self.batch, self.shape = samples.shape[:n_batch_axes], samples.whole_shape[n_batch_axes:]
@@ -73,7 +75,12 @@ def fit_one(method: Method, samples: Samples, start: Any, options: Options) -> A
     warn_unless_converged(solution, method.title)
     if is_found_once(solution, options)[0]:
         warn_of_found_once(method.title)
-    level = None if samples.has_errors else residual_sd(float(fields["chi2"]), dof)
+    fields |= loss_fields(samples.likelihood, solution, fields["chi2"])
+    level = (
+        None
+        if samples.has_errors or samples.likelihood
+        else residual_sd(float(fields["chi2"]), dof)
+    )
     fit = method.kind(**fields, _residual_sd=level)  # type: ignore[call-arg]
     method.diagnose(fit, observations)
     return fit

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from mltorch._data.likelihood import Likelihood
 from mltorch._data.limit import explaining_shortage
 from mltorch._data.roles import LabelledGroup
 from mltorch._data.samples import Samples
@@ -26,6 +27,20 @@ from mltorch_kernels.choice import fitting
 from mltorch_kernels.serial import using_threads
 
 
+class Data(NamedTuple):
+    """The arguments of these names."""
+
+    X: Any
+    sd: Any
+    noise: Noise | None
+    loss: Any = None
+    limits: Any = None
+
+    def samples(self, placement: Placement) -> Samples:
+        samples = Samples(self.X, self.sd, self.noise, placement.device, placement.memory_limit)
+        return samples.under(Likelihood.of(self.loss, self.limits, samples.like))
+
+
 class Placement(NamedTuple):
     """The arguments of these names."""
 
@@ -38,16 +53,16 @@ class Placement(NamedTuple):
 
 def run(
     method_for: Callable[[Samples], Method],
-    data: tuple[Any, Any, Noise | None],
+    data: Data,
     search: tuple[Any, ...],
     placement: Placement,
     model: Mapping[str, Any],
     init: Any,
 ) -> Any:
-    """`data` is X, sd and noise, and `search` the fields of `Options`. `model` defines the fit."""
+    """`search` is the fields of `Options`. `model` defines the fit."""
     with explaining_shortage(placement.memory_limit is not None):
         if placement.group is None:
-            samples = Samples(*data, placement.device, placement.memory_limit)
+            samples = data.samples(placement)
             return _fitted(method_for, samples, Options(*search), placement, model, init)
 
         from mltorch._data.processes import Processes
@@ -61,10 +76,7 @@ def run(
         with team.failing_together():
             if own.refusal is not None:
                 raise own.refusal
-            samples, options = (
-                Samples(*data, placement.device, placement.memory_limit),
-                Options(*search),
-            )
+            samples, options = data.samples(placement), Options(*search)
             team.enrol(samples.shape[0] if samples.shape else 1)
             if team.place < 0:
                 return on_device(team.stand_by(), samples.home)
@@ -75,6 +87,7 @@ def run(
                 "the dtype of X": samples.like.dtype,
                 "the kind of device": samples.like.device.type,
                 "whether errors are given": samples.has_errors,
+                "the loss": str(samples.likelihood or "gaussian"),
                 "whether there is a checkpoint": placement.checkpoint is not None,
                 "init": init if isinstance(init, str) else "given",
                 **{
@@ -103,6 +116,9 @@ def _fitted(
     init: Any,
 ) -> Any:
     method = method_for(samples)
+    if samples.likelihood:
+        samples.likelihood.check_model(method.is_nonnegative, method.title)
+        model = {**model, "loss": str(samples.likelihood)}
     if options.searches and not (isinstance(init, str) and init == "auto"):
         options = replace(options, n_starts=1)
     apart = placement.memory_limit, placement.group, placement.checkpoint

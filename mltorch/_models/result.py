@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mltorch._data.boundary import RemembersLabels
 from mltorch._data.tensors import narrow
+from mltorch._models.robust import ReportsLoss
 from mltorch._solvers.options import Options
 from mltorch._solvers.solution import Solution
 from mltorch._solvers.stopping import Status
@@ -43,7 +44,7 @@ class ListsMinima(Result):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(ListsMinima):
+class Fit(ListsMinima, ReportsLoss):
     chi2: Tensor
     dof: int | None
     converged: bool
@@ -58,13 +59,14 @@ class Fit(ListsMinima):
 
     @property
     def p_value(self) -> Tensor | None:
-        return None if self.dof is None else upper_tail(self.chi2, self.dof)
+        return None if self.dof is None or self._loss else upper_tail(self.chi2, self.dof)
 
     def _quality(self) -> str:
         p_value = self.p_value
         test = "" if p_value is None else f"dof={self.dof}, p_value={p_value.item():.3g}, "
         count = len(self.start_chi2)
         starts = f", n_agreed={self.n_agreed} of {count}" if count > 1 else ""
+        test = f"objective={self.objective.item():.7g}, " if self._loss else test
         return (
             f"chi2={self.chi2.item():.7g}, {test}converged={self.converged}, n_iter={self.n_iter}"
             f"{starts}"

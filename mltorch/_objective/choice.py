@@ -14,9 +14,9 @@ from mltorch._objective.base import Correlation, Objective
 from mltorch._objective.chunked import Blocked, Chunked
 from mltorch._objective.correlated import Correlated
 from mltorch._objective.independent import Independent
-from mltorch._objective.loss import GAUSSIAN, Loss, Reweighted
 from mltorch._utils.settings import note_route, settings
 from mltorch.noise._rowwise import RowwisePrecision
+from mltorch_kernels import reference
 from mltorch_kernels.cells import Cells, Stacked, row_blocks
 from mltorch_kernels.choice import Choice, choose
 from mltorch_kernels.dispatch import using
@@ -25,7 +25,10 @@ from mltorch_kernels.host import is_host
 
 
 def kernels_for(cells: Cells) -> Choice:
-    return choose(cells.n_cells * cells.n_sources, cells.device, cells.dtype)
+    choice = choose(cells.n_cells * cells.n_sources, cells.device, cells.dtype)
+    if cells.loss and choice.name == "triton":
+        return Choice("torch", reference, "the Triton kernels have only the sum of squares")
+    return choice
 
 
 @contextmanager
@@ -41,14 +44,12 @@ def solving(cells: Cells, tracked: bool = False) -> Iterator[None]:
         yield
 
 
-def objective_of(cells: Cells, loss: Loss = GAUSSIAN) -> Objective:
+def objective_of(cells: Cells) -> Objective:
     """Under independent errors."""
     backend = kernels_for(cells).backend
 
     def of_chunk(rows: slice, chunk: Cells) -> Objective:
-        return (
-            Independent(chunk, backend) if loss.is_quadratic else Reweighted(chunk, backend, loss)
-        )
+        return Independent(chunk, backend)
 
     return of_chunk(slice(None), cells) if cells.is_whole else Chunked(cells, of_chunk)
 
@@ -106,7 +107,7 @@ def _correlated(cells: Cells, correlation: Correlation) -> Objective:
 
 def _is_homoscedastic(given: Observations, cells: Cells) -> bool:
     limits, n_cells = settings(), cells.n_cells
-    if given.sd_spread != 1 or isinstance(cells, Stacked):
+    if given.sd_spread != 1 or cells.loss or isinstance(cells, Stacked):
         return False
     # PyTorch's general kernels take about ten times as long as the compiled ones.
     if n_cells * (1 if kernels_for(cells).forms else 10) < limits.least_homoscedastic:

@@ -25,7 +25,7 @@ class Independent(Objective):
         return self.backend.sweep(self.cells, basis, given)
 
     def row_equations(self, basis: Basis, near: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        return self.backend.row_equations(self.cells, basis)
+        return self.backend.row_equations(self.cells, basis, near)
 
     def reduced_gram(self, basis: Basis, rows: Rows) -> Tensor:
         return self.backend.reduced_gram(self.cells, basis, rows)

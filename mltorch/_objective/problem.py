@@ -20,10 +20,12 @@ from mltorch._objective.model import Factors, Model
 from mltorch._utils.settings import settings
 from mltorch_kernels.cells import Stacked
 from mltorch_kernels.dispatch import compiled_forms
-from mltorch_kernels.host import Array, Numbers, numbers, read, take
-from mltorch_kernels.interface import Basis, Given, KhatriRao, Rows
+from mltorch_kernels.host import Array, Numbers, numbers, read, select, take
+from mltorch_kernels.interface import Basis, Bounded, Given, KhatriRao, Rows
 from mltorch_kernels.iterative import dot
 from mltorch_kernels.patience import rounding_error
+
+_LIFT = 0.02  # of a component's mean, which is added to a start to take it off its bounds
 
 
 class Point(NamedTuple):
@@ -75,6 +77,11 @@ class Problem:
     # A lower bound on the Gauss-Newton matrix as a multiple of `Point.gram`, gauge aside.
     least_curvature: float = 0.0
 
+    @property
+    def has_loss(self) -> bool:
+        """Whether the objective is other than the sum of squares."""
+        return self.objective.cells.loss is not None
+
     def take(self, members: Array) -> Problem:
         """For some members, which may repeat. With shared data, any member is member 0."""
         return replace(self, model=self.model.take(members), objective=self.objective.take(members))
@@ -90,16 +97,20 @@ class Problem:
         """At feasible parameters. Constrained rows start from their values at a point `near` by."""
         return self.attempt(parameters, near).read()
 
-    def attempt(self, parameters: Tensor, near: Point | None = None) -> Point:
-        """`evaluate`, without waiting for the device."""
+    def attempt(
+        self, parameters: Tensor, near: Point | None = None, accuracy: float = 0.0
+    ) -> Point:
+        """`evaluate`, without waiting for the device. `accuracy` is as in `Bounded`."""
         parameters, on_rows = self.objective.synchronise(parameters), self.model.rows
         given: Given = None
-        if not on_rows.is_free:
+        if self.has_loss or not on_rows.is_free:
             shape = parameters.shape[0], self.objective.cells.shape[0], self.model.n_coefficients
             start = (
                 on_rows.feasible(parameters.new_zeros(shape)) if near is None else near.coefficients
             )
             given = start if on_rows.is_fixed else on_rows.on_rows(start)
+        if self.has_loss and near is not None and isinstance(given, Bounded):
+            given = given._replace(previous=self.model.basis(near.parameters), accuracy=accuracy)
         sweep = self.objective.sweep(self.model.basis(parameters), given)
         chi2, eps = numbers(sweep.row_chi2).sum(1), torch.finfo(parameters.dtype).eps
         resolution = rounding_error(chi2, numbers(sweep.energy), eps, self.n_observed)
@@ -111,7 +122,18 @@ class Problem:
         """`evaluate`, at the nearest parameters that are feasible, once normalised."""
         model = self.model
         gram = None if near is None else near.gram
-        return self.evaluate(model.normalise(model.feasible(parameters), gram), near)
+        point = self.evaluate(model.normalise(model.feasible(parameters), gram), near)
+        if near is None and (is_barred := self.is_barred(point)).any():
+            lifted = point.parameters + _LIFT * point.parameters.mean(1, keepdim=True)
+            lifted = model.stack(model.split(lifted))  # whose padding is zero again
+            point = select(is_barred, self.evaluate(model.normalise(model.feasible(lifted))), point)
+        return point
+
+    def is_barred(self, point: Point) -> Array:
+        """For each member, whether it gives a count a mean of zero."""
+        loss = self.objective.cells.loss
+        is_infinite: Array = point.chi2 > (math.inf if loss is None else loss.barrier / 2)
+        return is_infinite
 
     def with_gram(self, point: Point) -> Point:
         if point.gram is not None:
@@ -202,7 +224,7 @@ class Problem:
             None if model.rotates else model.scalable,
             None if all(each.is_free for each in model.constraints) else model.box,
             model.movable,
-            None if model.rows.is_free else model.rows.on_rows(model.weights),
+            model.rows.on_rows(model.weights),
             self.n_observed,
         )
 
@@ -233,6 +255,8 @@ class Problem:
     def reduced_gram(self, point: Point, basis: Basis, rows: Rows) -> Tensor:
         """`Backend.reduced_gram`, raised to the level of its own rounding errors."""
         assert point.gram is not None
+        # The inverses of a loss's rows are of its curvatures, and these blocks have its weights.
+        rows = Rows(rows.coefficients) if self.has_loss and not self.model.rows.is_fixed else rows
         reduced = self.objective.reduced_gram(basis, rows)
         return reduced.add_(point.gram, alpha=64 * torch.finfo(reduced.dtype).eps)
 

@@ -24,6 +24,7 @@ from mltorch_kernels.host import (
     steps_per_look,
     take,
 )
+from mltorch_kernels.losses import COUNTS
 from mltorch_kernels.patience import (
     CONVERGED,
     HAND_OVER,
@@ -34,6 +35,7 @@ from mltorch_kernels.patience import (
     Rules,
     log_size,
     review,
+    row_accuracy,
 )
 
 
@@ -87,6 +89,7 @@ class _Running:
         for log, *own in zip(self._logs, *(each.tolist() for each in first), strict=True):
             review(log, self._rules, own[0], own[1], own[2], True)
         self._memory, self._count = None, 0
+        self._accuracy = min(map(row_accuracy, first[2].tolist(), first[0].tolist()))
         if stage.accelerated:
             shape = n_members, 2, settings().anderson_depth + 1, model.n_parameters
             self._memory = point.parameters.new_zeros(shape)
@@ -100,8 +103,12 @@ class _Running:
         if stage.preconditioned:
             margins = problem.gradient_margin, 0.0, problem.gradient_margin
         proves = stage.preconditioned and problem.hessian_cost >= limits.cheap_hessian
+        # Under a loss the rows are solved only roughly here, so the next stage gives the proof.
+        proves &= not problem.has_loss
+        cells = problem.objective.cells
+        shortens = bool(cells.limits or (cells.loss and cells.loss.kind in COUNTS))
         numbers = map(float, (*stage.patience[1:], self._tol, stage.enough, *margins))
-        return Rules._make((stage.patience.window, *numbers, stage.accelerated, proves))
+        return Rules._make((stage.patience.window, *numbers, stage.accelerated, proves, shortens))
 
     @property
     def status(self) -> list[Status]:
@@ -127,7 +134,7 @@ class _Running:
                 self._memory, self._count, target, point.parameters, metric, self._blocks is None
             )
             target, self._count = problem.model.feasible(target), self._count + 1
-        trial = problem.attempt(target, point)
+        trial = problem.attempt(target, point, self._accuracy)
         is_kept = trial.chi2 <= point.chi2 + point.resolution
         if isinstance(is_kept, Tensor) or is_kept.any():
             trial, stepped = self._stepped(trial)
@@ -135,7 +142,12 @@ class _Running:
                 select(is_kept, trial, point),
                 select(is_kept, stepped, update),
             )
-        if is_mixed is not None:
+        if self._rules.shortens:
+            halved = self._update.parameters.lerp(self.point.parameters, 0.5)
+            image = select(is_kept, self._update.parameters, halved)
+            self._update = self._update._replace(parameters=image)
+            self._start_afresh(~is_kept)
+        elif is_mixed is not None:
             self._forget(is_mixed & ~is_kept)
         is_idle = problem.model.may_be_idle(*self._update[:2]) if self._revives else is_kept & False
         return [self.point.chi2, self.point.resolution, self._update.predicted, is_kept, is_idle]
@@ -143,6 +155,15 @@ class _Running:
     def _forget(self, mask: Numbers) -> None:
         if self._memory is not None and (isinstance(mask, Tensor) or mask.any()):
             self._memory[:, :, :-1].masked_fill_(per_member(mask, self._memory), 0)
+
+    def _start_afresh(self, mask: Numbers) -> None:
+        """So that the next extrapolation of these members is their present update."""
+        if self._memory is not None and (isinstance(mask, Tensor) or mask.any()):
+            self._forget(mask)
+            flat, latest = self._update.parameters.flatten(1), self._memory[:, :, -1]
+            fresh = latest.clone()
+            fresh[:, 0], fresh[:, 1] = flat, flat - self.point.parameters.flatten(1)
+            latest.copy_(select(mask, fresh, latest))
 
     def step(self, most: int) -> list[list[float]]:
         kept, is_idle = self._step_compiled(most) if self._loops else self._step(most)
@@ -165,6 +186,7 @@ class _Running:
             self.point = point._replace(chi2=chi2, resolution=resolution)
         records = read([each for _ in range(count) for each in self._iterate()])
         self.point = self.point._replace(chi2=records[-5], resolution=records[-4])
+        self._accuracy = min(map(row_accuracy, records[-3].tolist(), records[-5].tolist()))
         kept: list[list[float]] = [[] for _ in self._logs]
         for log, values, own in zip(self._logs, kept, np.array(records).T.tolist(), strict=True):
             for first in range(0, len(own), 5):
@@ -182,13 +204,7 @@ class _Running:
             return
         point, update = self._stepped(point)
         self.point, self._update = point, select(is_better, update, self._update)
-        if self._memory is not None:
-            self._forget(is_better)
-            flat = update.parameters.flatten(1)
-            latest = self._memory[:, :, -1]
-            fresh = latest.clone()
-            fresh[:, 0], fresh[:, 1] = flat, flat - point.parameters.flatten(1)
-            latest.copy_(select(is_better, fresh, latest))
+        self._start_afresh(is_better)
         for k in is_better.nonzero()[0]:
             log, kept[k][-1] = self._logs[k], float(point.chi2[k])
             log[VERDICT], log[N_POINTS], log[REVIVALS] = RUNNING, 0, log[REVIVALS] - 1

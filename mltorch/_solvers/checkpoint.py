@@ -27,6 +27,7 @@ from mltorch._solvers.stopping import Status, agrees
 from mltorch._utils.atomic import write_files
 from mltorch._utils.format import packed, unpacked
 
+_LOSS_SLACK = 0.05
 _NAMES = ("ends", "history", "parameters", "best_history", "best_parameters", "chi2_unit")
 
 
@@ -132,7 +133,12 @@ class Journal:
             raise self.plan.mismatch("one made with another memory_limit, group or noise")
         pairs = zip(flat.to(model.weights).split(sizes), model.shapes, strict=True)
         point = self.problem.at(model.stack([each.view(1, *shape) for each, shape in pairs]))
-        if not agrees(float(history[-1]), point.chi2, point.resolution):
+        # Under a loss the rows were solved only roughly, and may now find another minimum.
+        slack = point.resolution + (_LOSS_SLACK * point.chi2 if self.problem.has_loss else 0)
+        if not (
+            agrees(float(history[-1]), point.chi2, point.resolution)
+            or abs(float(history[-1]) - point.chi2) <= slack
+        ):
             raise self.plan.mismatch("one of other data or errors")
         stopped = Solution(self.problem, point, [Status.HAND_OVER], [history.tolist()], [()])
         return stopped.restarted(point)

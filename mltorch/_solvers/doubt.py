@@ -14,6 +14,7 @@ from mltorch._solvers.solution import Solution
 from mltorch._solvers.stopping import Status
 from mltorch._utils.settings import settings
 from mltorch_kernels.host import Array, read
+from mltorch_kernels.reweighting import terms_at
 
 
 def may_be_local(first: Solution, options: Options) -> Array:
@@ -69,8 +70,12 @@ def leaves_only_noise(first: Solution) -> Array:
     is_unfit = is_sparse(problem) or problem.objective.correlation is not None
     if is_unfit or share > limits.largest_noise_share:
         return np.zeros(len(first), bool)
-    w, x = cells.load(slice(None))
-    residual = model.basis(point.parameters).residual(x, point.coefficients).mul_(w.sqrt())
+    basis, (w, x) = model.basis(point.parameters), cells.load(slice(None))
+    if cells.loss:  # whose slope leaves an outlier no more than its pull
+        block, fitted = cells.block(slice(None)), basis.fitted(point.coefficients)
+        residual = (terms_at(cells.loss, block, fitted).slope * w.rsqrt()).nan_to_num_(0, 0, 0)
+    else:
+        residual = basis.residual(x, point.coefficients).mul_(w.sqrt())
     gram = residual.mT @ residual if m > n else residual @ residual.mT
     diagonal = gram.neg_().diagonal(0, -2, -1)
     diagonal -= share * diagonal.sum(1, keepdim=True)

@@ -193,6 +193,8 @@ class LevenbergMarquardt:
     name = "Levenberg-Marquardt"
 
     def begin(self, problem: Problem, point: Point, tol: float) -> _Running:
+        if problem.has_loss:  # ALS may have left the rows unfinished
+            point = problem.evaluate(point.parameters, point)
         return _Running(problem, point, tol)
 
 

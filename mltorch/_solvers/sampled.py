@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mltorch._data.scaling import sample_rows
+from mltorch._data.scaling import sampled_rows
 from mltorch._objective.choice import sample_objective
 from mltorch._objective.problem import Problem
 from mltorch._solvers.als import ALS
@@ -22,7 +22,7 @@ from mltorch._solvers.race import Prepare, forecast_of, lightened, nearest_start
 from mltorch._solvers.solution import Solution
 from mltorch._solvers.stopping import Status
 from mltorch._utils.settings import note_route, settings
-from mltorch_kernels.cells import Cells, Stacked
+from mltorch_kernels.cells import Stacked
 from mltorch_kernels.host import Array
 
 
@@ -45,10 +45,10 @@ def _on_sample(problem: Problem) -> Problem:
     """The same on every process. Errors count as independent."""
     cells, model = problem.objective.cells, problem.model
     wanted = rows_wanted(problem)
-    w, x = sample_rows(cells, wanted if cells.n_rows > 2 * wanted else cells.n_rows)[:2]
-    shape, n_observed = (len(x), *cells.values.shape[1:]), int(w.count_nonzero())
-    sample = Cells(x.view(shape), w.rsqrt_().view(shape), x.dtype, complete=n_observed == w.numel())
-    if model.rows.known is not None and len(model.rows.known) not in (1, len(x)):
+    rows = sampled_rows(cells, wanted if cells.n_rows > 2 * wanted else cells.n_rows)[0]
+    n_observed = int((sample := cells.picked(rows)).load(slice(None))[0].count_nonzero())
+    sample = replace(sample, complete=n_observed == sample.n_cells)
+    if model.rows.known is not None and len(model.rows.known) not in (1, sample.n_rows):
         model = model.relaxed()
     objective = sample_objective(problem.objective, sample)
     return replace(problem, model=model, objective=objective, n_observed=n_observed)

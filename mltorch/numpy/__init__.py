@@ -8,7 +8,7 @@ methods as their torch counterparts, with arrays for tensors and Python numbers 
 from typing import Any as _Any
 
 import mltorch as _mltorch
-from mltorch import least_squares, noise, pretreatment
+from mltorch import least_squares, losses, noise, pretreatment
 from mltorch._utils.devices import resolve_device as _resolve_device
 from mltorch.numpy._arrays import _to_arrays
 from mltorch.numpy._arrays import for_arrays as _for_arrays
@@ -25,6 +25,7 @@ __all__ = [
     "kennard_stone",
     "least_squares",
     "load",
+    "losses",
     "lwr",
     "mcr",
     "miles",

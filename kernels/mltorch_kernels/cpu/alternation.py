@@ -13,9 +13,9 @@ from mltorch_kernels import patience
 from mltorch_kernels.cpu import anderson, gauges, khatri_rao, passes
 from mltorch_kernels.cpu.bands import Source
 from mltorch_kernels.cpu.grids import B1, B2, B3, F1, F2, F3, F4, I1, helper
+from mltorch_kernels.cpu.jobs import Job, Work
 from mltorch_kernels.cpu.khatri_rao import Factors
 from mltorch_kernels.cpu.lanes import LANES
-from mltorch_kernels.cpu.passes import Job, Work
 from mltorch_kernels.cpu.products import add_scaled, copy, fill, packed, triangle
 from mltorch_kernels.cpu.records import Record, zeros
 from mltorch_kernels.cpu.signatures import span
@@ -23,7 +23,7 @@ from mltorch_kernels.cpu.systems import Systems
 from mltorch_kernels.patience import N_EXTRAPOLATIONS, REVIVALS, RUNNING, VERDICT, Rules
 
 _EPS = sys.float_info.epsilon
-for _shared in patience.negligible, patience.rounding_error, patience.review:
+for _shared in patience.negligible, patience.rounding_error, patience.row_accuracy, patience.review:
     helper(_shared)
 
 
@@ -74,6 +74,7 @@ class Trial(Record):
     def of(work: Work, m: int, factors: Factors, depth: int) -> Trial:
         n, q, r, shifts = factors.n, work.q, work.r, work.r + work.n_pinned - work.q
         job = Job(vectors=zeros(1, n, q), shift=zeros(shifts, n), row_vector=zeros(1, m, q))
+        job.set(previous=zeros(1, n, q), previous_shift=zeros(shifts, n), accuracy=zeros(1))
         trial = Trial(job=job, factors=factors, mixing=Systems.of(depth, LANES))
         trial.set(target=zeros(len(factors.rows), r))
         if factors.count == 1:
@@ -106,7 +107,12 @@ def alternate(
             else:
                 copy(target[0], image[0], size)
 
-            _set_basis(trial, work, n)
+            _set_basis(trial.factors, work, target, job.vectors[0], job.shift)
+            if source.loss.exists:
+                _set_basis(
+                    trial.factors, work, batch.parameters[k], job.previous[0], job.previous_shift
+                )
+                job.accuracy[0] = patience.row_accuracy(batch.predicted[k], batch.chi2[k])
             passes.lay_out(job, k, work, n)
             passes.sweep(source, job, k, work, (0, source.m))
             chi2, energy = work.totals[0], work.totals[1]
@@ -120,24 +126,28 @@ def alternate(
                 passes.write_out(work, n, batch.gram, batch.rhs, k)
                 _step(batch, k, work, trial, rules.accelerated)
                 batch.is_idle[k] = log[REVIVALS] > 0 and _may_be_idle(batch, k, size // r, r)
-            for half in range(2 * (is_mixed and not is_kept)):
+            is_shortened = rules.shortens and not is_kept
+            for half in range(2 * (memory.exists and (is_shortened or (is_mixed and not is_kept)))):
                 fill(memory[half, 0], 0.0, trial.mixing.order * size)
+            if is_shortened:
+                log[N_EXTRAPOLATIONS], start = 0, batch.parameters[k, 0]
+                for i in range(size):
+                    image[0, i] = (image[0, i] + start[i]) / 2
             numbers = batch.chi2[k], batch.resolution[k], batch.predicted[k]
             patience.review(log, rules, numbers[0], numbers[1], numbers[2], is_kept)
 
 
 @helper
-def _set_basis(trial: Trial, work: Work, n: int) -> None:
-    job, target, pinned = trial.job, trial.target, work.n_pinned
-    if trial.factors.count > 1:
-        khatri_rao.basis(trial.factors, target, job.vectors[0])
+def _set_basis(factors: Factors, work: Work, parameters: F2, vectors: F2, shift: F2) -> None:
+    if factors.count > 1:
+        khatri_rao.basis(factors, parameters, vectors)
         return
-    for j in range(n):
-        job.vectors[0, j, 0] = 1.0
-        for a in range(work.q - pinned):
-            job.vectors[0, j, pinned + a] = target[j, a]
-        if job.shift.exists:
-            job.shift[0, j] = target[j, work.r - 1]
+    for j in range(factors.n):
+        vectors[j, 0] = 1.0
+        for a in range(work.q - work.n_pinned):
+            vectors[j, work.n_pinned + a] = parameters[j, a]
+        if shift.exists:
+            shift[0, j] = parameters[j, work.r - 1]
 
 
 @helper
@@ -191,6 +201,6 @@ def _may_be_idle(batch: Batch, k: int, height: int, r: int) -> bool:
     return False
 
 
-_RULES = typeof(Rules(0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False, False))
+_RULES = typeof(Rules(0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False, False, False))
 SIGNATURES = {alternate: (Source.kind, Batch.kind, _RULES, Work.kind, Trial.kind, span)}
 OPTIONS = {"_nrt": False}

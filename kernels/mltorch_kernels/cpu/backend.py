@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from mltorch_kernels.cells import Cells
-from mltorch_kernels.cpu import compiled, passes, threads
+from mltorch_kernels.cpu import compiled, jobs, threads
 from mltorch_kernels.cpu.forms import array, mask
 from mltorch_kernels.cpu.grids import Array
+from mltorch_kernels.cpu.jobs import LAY_OUT, VISIT, WRITE_OUT, Job, Work
 from mltorch_kernels.cpu.khatri_rao import Factors
-from mltorch_kernels.cpu.passes import LAY_OUT, VISIT, WRITE_OUT, Job, Work
 from mltorch_kernels.cpu.schur import Schur
 from mltorch_kernels.cpu.workspace import source_of, work_for
 from mltorch_kernels.host import from_array
@@ -41,7 +41,7 @@ def _run(
     """With `schur_for`, which makes a thread's scratch for a band's height, it is the Hessian."""
     (b, n, q), source, m = job.vectors.shape, source_of(cells), cells.shape[0]
     run, shape = compiled.load().run, (q, basis.n_free, basis.n_pinned)
-    cost = threads.sweep_cost(m, n, q)
+    cost = threads.sweep_cost(m, n, q, cells.loss is not None)
     if schur_for:
         run, cost = compiled.load().hessian, cost + m * job.vector.shape[1] ** 2
 
@@ -59,7 +59,9 @@ def _run(
         return
 
     first = work_for(cells, *shape)
-    others = [Work.of(n, source.t, *shape, first) for _ in range(n_parts - 1)]
+    others = [
+        Work.of(n, source.t, *shape, cells.loss is not None, first) for _ in range(n_parts - 1)
+    ]
     parts = [scratch(each) for each in (first, *others)]
 
     def of_rows(part: int) -> None:
@@ -82,8 +84,10 @@ def _tensors(basis: Basis, *results: Array) -> list[Tensor]:
     return [torch.from_numpy(each[0, ...]) for each in results]
 
 
-def row_equations(cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
-    job, m = job_of(passes.ROW_EQUATIONS, basis), cells.shape[0]
+def row_equations(cells: Cells, basis: Basis, near: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    rows = None if cells.loss is None or near is None else Rows(near)
+    assert rows or not cells.loss
+    job, m = job_of(jobs.ROW_EQUATIONS, basis, rows), cells.shape[0]
     b, _, q = job.vectors.shape
     job.set(row_extra=np.empty((b, m, q * (q + 1) // 2)), row_vector=np.empty((b, m, q)))
     _run(cells, basis, job)
@@ -92,17 +96,27 @@ def row_equations(cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
 
 
 def sweep(cells: Cells, basis: Basis, given: Given = None) -> Sweep:
+    if cells.loss and given is None:
+        given = Bounded.free(basis, cells.shape[0])
     if isinstance(given, Bounded):
-        job = job_of(passes.BOUNDED_SWEEP, basis, Rows(given.start))
+        job = job_of(jobs.BOUNDED_SWEEP, basis, Rows(given.start))
+        if given.previous is not None:
+            vectors, shift, _ = given.previous
+            job.set(
+                previous=array(vectors, 3),
+                previous_shift=None if shift is None else array(shift, 2),
+            )
         job.set(
             movable=mask(given.movable), nonnegative=given.nonnegative, keeps_sum=given.keeps_sum
         )
     elif given is None:
-        job = job_of(passes.SWEEP, basis)
+        job = job_of(jobs.SWEEP, basis)
     else:
-        job = job_of(passes.GIVEN_SWEEP, basis, Rows(given))
+        job = job_of(jobs.GIVEN_SWEEP, basis, Rows(given))
+    if cells.loss:
+        job.set(accuracy=np.full(1, getattr(given, "accuracy", 0.0)))
     (b, n, q), m, r = job.vectors.shape, cells.shape[0], basis.n_free
-    solved = job.given if job.task == passes.GIVEN_SWEEP else np.empty((b, m, q))
+    solved = job.given if job.task == jobs.GIVEN_SWEEP else np.empty((b, m, q))
     chi2, energy, gram, rhs = map(np.empty, ((b, m, 1), b, (b, n, r, r), (b, n, r)))
     job.set(row_vector=solved, row_extra=chi2, energy=energy, gram=gram, vector=rhs)
     _run(cells, basis, job)
@@ -111,7 +125,7 @@ def sweep(cells: Cells, basis: Basis, given: Given = None) -> Sweep:
 
 def row_inverses(cells: Cells, basis: Basis, solved: Bounded) -> Tensor:
     """`Rows.inverse` at the start of `solved`, whose rows need not keep their sums."""
-    job = job_of(passes.ROW_INVERSES, basis, Rows(solved.start))
+    job = job_of(jobs.ROW_INVERSES, basis, Rows(solved.start))
     b, m, q = job.given.shape
     job.set(movable=mask(solved.movable), nonnegative=solved.nonnegative)
     job.set(row_extra=np.empty((b, m, q * q)))
@@ -120,7 +134,7 @@ def row_inverses(cells: Cells, basis: Basis, solved: Bounded) -> Tensor:
 
 
 def reduced_gram(cells: Cells, basis: Basis, rows: Rows) -> Tensor:
-    job, r = job_of(passes.REDUCED_GRAM, basis, rows), basis.n_free
+    job, r = job_of(jobs.REDUCED_GRAM, basis, rows), basis.n_free
     job.set(gram=np.empty((*job.vectors.shape[:2], r, r)))
     _run(cells, basis, job)
     return _tensors(basis, job.gram)[0]
@@ -129,7 +143,7 @@ def reduced_gram(cells: Cells, basis: Basis, rows: Rows) -> Tensor:
 def hessian_product(
     cells: Cells, basis: Basis, rows: Rows, direction: Tensor, exact: Exact
 ) -> Tensor:
-    job, moves = job_of(passes.PRODUCT, basis, rows, exact), array(direction, 3)
+    job, moves = job_of(jobs.PRODUCT, basis, rows, exact), array(direction, 3)
     job.set(direction=moves, vector=np.empty_like(moves))
     _run(cells, basis, job)
     return _tensors(basis, job.vector)[0]
@@ -160,7 +174,7 @@ def _hessian(
     size: int,
     schur_for: Callable[[int], Schur],
 ) -> Tensor:
-    job = job_of(passes.REDUCED_GRAM, basis, rows, exact)  # whose inputs it has
+    job = job_of(jobs.HESSIAN, basis, rows, exact)
     job.set(vector=np.empty((len(job.vectors), size, size)))
     _run(cells, basis, job, schur_for)
     return _tensors(basis, job.vector)[0]

@@ -8,8 +8,8 @@ from __future__ import annotations
 import math
 
 from mltorch_kernels.cpu.grids import B1, F1, F2, F4, I1, at, helper
-from mltorch_kernels.cpu.lanes import LANES, gather, prefetch, where
-from mltorch_kernels.cpu.products import padded
+from mltorch_kernels.cpu.lanes import LANES, Lanes, gather, prefetch, where
+from mltorch_kernels.cpu.products import fill, padded
 from mltorch_kernels.cpu.records import Record
 
 _LONG_ROW = 2**14
@@ -51,7 +51,15 @@ class Source(Record):
     kept_columns: B1
     sources: I1  # (members,), or empty if they share the data
     row_weights: F2  # (members, m)
-    stored: F4  # (sets, bands, 2 n, t): w above x, if the data are small enough to keep so
+    stored: F4  # (sets, bands, 2 n or 3 n, t): as `read` leaves them, if the data are small
+
+    kind: int
+    loss: F1  # the other fields of a `Loss`; empty for the sum of squares
+    lower: Strided  # the rest is for limits
+    upper: Strided
+    tail: F2  # as in `Tail`
+    tail_density: float
+    last_piece: int
 
 
 @helper
@@ -62,8 +70,16 @@ def _address(matrix: Strided, which: int, i: int, j: int) -> int:
 
 
 @helper
+def _gathered(matrix: Strided, which: int, i: int, j: int, m: int) -> Lanes:
+    return gather(_address(matrix, which, i, j), matrix.row_step, m - i, matrix.item_size)
+
+
+@helper
 def read(source: Source, which: int, first: int, w: F2, x: F2, units: F1) -> None:
-    """The band of one set of data that starts at row `first`. `units` is scratch of (t,)."""
+    """The band of one set of data that starts at row `first`. `units` is scratch of (t,).
+
+    If there are limits, `Block.side` goes below x.
+    """
     values, sd, n, count = source.values, source.sd, source.n, min(source.t, source.m - first)
     n_groups = (count + LANES - 1) // LANES
     for i in range(n_groups * LANES):
@@ -83,25 +99,47 @@ def read(source: Source, which: int, first: int, w: F2, x: F2, units: F1) -> Non
             root = units.lanes[v] / gather(sd_at, sd.row_step, source.m - i, sd.item_size)
             is_kept = not source.kept_columns.exists or source.kept_columns[j]
             is_observed = (value == value) & (root > (0.0 if is_kept else math.inf))
+            if source.tail.exists:
+                lower, upper = (
+                    _gathered(source.lower, which, i, j, source.m),
+                    _gathered(source.upper, which, i, j, source.m),
+                )
+                side = where(value > lower, where(value < upper, 0.0, 1.0), -1.0)
+                value = where(side < 0.0, lower, where(side > 0.0, upper, value))
+                x.lanes[n + j, v] = where(is_observed, side, 0.0)
             w.lanes[j, v] = where(is_observed, root * root, 0.0)
             x.lanes[j, v] = where(is_observed, value * source.value_scale, 0.0)
 
 
 @helper
-def fetch(source: Source, member: int, first: int, w: F2, x: F2, spare: F1) -> tuple[F2, F2]:
-    """One member's band. It is put into `w` and `x` unless it is stored as it is wanted."""
+def _unweighted(source: Source, member: int, first: int, w: F2, x: F2, counts: F1) -> tuple[F2, F2]:
+    """With the rows' weights in `counts`, if there are any."""
     which = source.sources[member] if source.sources.exists else 0
-    own, n, count = w, source.n, min(source.t, source.m - first)
     if source.stored.exists:
         w = source.stored[which, first // source.t]
-        x = at(w, n)
+        x = at(w, source.n)
     else:
-        read(source, which, first, w, x, spare)
+        read(source, which, first, w, x, counts)
+    for i in range(source.t * source.row_weights.exists):
+        counts[i] = source.row_weights[member, first + i] if first + i < source.m else 0.0
+    return w, x
+
+
+@helper
+def fetch(source: Source, member: int, first: int, w: F2, x: F2, spare: F1) -> tuple[F2, F2]:
+    """One member's band. It is put into `w` and `x` unless it is stored as it is wanted."""
+    plain, x = _unweighted(source, member, first, w, x, spare)
     if not source.row_weights.exists:
-        return w, x
-    for i in range(source.t):
-        spare[i] = source.row_weights[member, first + i] if i < count else 0.0
-    for j in range(n):
-        for v in range((count + LANES - 1) // LANES):
-            own.lanes[j, v] = w.lanes[j, v] * spare.lanes[v]
-    return own, x
+        return plain, x
+    for j in range(source.n):
+        for v in range((min(source.t, source.m - first) + LANES - 1) // LANES):
+            w.lanes[j, v] = plain.lanes[j, v] * spare.lanes[v]
+    return w, x
+
+
+@helper
+def fetch_with_sides(source: Source, member: int, first: int, spare: F2, counts: F1) -> F2:
+    """A `Block`: w above x above the sides, in `spare` unless they are stored, and the `counts`."""
+    band = _unweighted(source, member, first, spare, at(spare, source.n), counts)[0]
+    fill(counts, 1.0, source.t * (not source.row_weights.exists))
+    return band

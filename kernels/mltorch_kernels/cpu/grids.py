@@ -36,9 +36,13 @@ Array = np.ndarray[Any, Any]
 _INDEX = ir.IntType(64)
 
 # NaN and infinity keep their meaning: they mark missing cells, and members that have gone wrong.
-helper = register_jitable(
-    fastmath={"contract"}, error_model="numpy", no_cfunc_wrapper=True, _nrt=False
-)
+_OPTIONS = {
+    "fastmath": {"contract"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+helper, inlined = register_jitable(**_OPTIONS), register_jitable(**_OPTIONS, forceinline=True)
 
 
 class Grid(types.Type):

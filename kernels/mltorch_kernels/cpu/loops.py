@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mltorch_kernels.cells import Cells
 from mltorch_kernels.coordinates import Coordinates
-from mltorch_kernels.cpu import compiled, passes, threads
+from mltorch_kernels.cpu import compiled, jobs, threads
 from mltorch_kernels.cpu.alternation import Batch, Trial
 from mltorch_kernels.cpu.backend import job_of
 from mltorch_kernels.cpu.forms import array, coordinate_arrays, mask
@@ -40,7 +40,7 @@ def alternate(
     """
     arrays = {k: array(a, a.ndim) if isinstance(a, Tensor) else a for k, a in state.items()}
     (m, n), q, batch = cells.shape, model.n_coefficients, Batch(**arrays)
-    (b, _, r), cost = batch.parameters.shape, threads.sweep_cost(m, n, q)
+    (b, _, r), cost = batch.parameters.shape, threads.sweep_cost(m, n, q, cells.loss is not None)
     most, source = max(1, min(most, _LONGEST_CALL // cost)), source_of(cells, 2)
     batch.set(most=most, history=np.empty((b, most)), n_kept=np.zeros(b, np.int64))
     batch.set(is_idle=np.zeros(b, bool), n_observed=model.n_observed, kinds=model.kinds)
@@ -58,10 +58,10 @@ def alternate(
             lambda: Trial.of(work, m, Factors.of(model.starts, r), depth),
             cells,
         )
-        trial.job.set(task=passes.SWEEP if rows is None else passes.BOUNDED_SWEEP)
-        if rows is not None:
-            trial.job.set(given=batch.coefficients, movable=mask(rows.movable))
-            trial.job.set(nonnegative=rows.nonnegative, keeps_sum=rows.keeps_sum)
+        is_free = rows.movable is None and not rows.nonnegative
+        trial.job.set(task=jobs.SWEEP if is_free else jobs.BOUNDED_SWEEP, given=batch.coefficients)
+        trial.job.set(movable=mask(rows.movable), nonnegative=rows.nonnegative)
+        trial.job.set(keeps_sum=rows.keeps_sum)
         compiled.load().alternate(source, batch, rules, work, trial, members)
 
     threads.share(of_members, b, cost * min(most, 10))
@@ -92,7 +92,7 @@ def newton_steps(
     q = basis.vectors.shape[2]
 
     def of_members(members: tuple[int, int]) -> None:
-        job, work = job_of(passes.PRODUCT, *at), work_for(cells, q, r, basis.n_pinned)
+        job, work = job_of(jobs.PRODUCT, *at), work_for(cells, q, r, basis.n_pinned)
         job.set(direction=np.empty((1, n, r)), vector=np.empty((1, n, r)))
         spare = np.empty((4, max(n, len(is_gauge)) * r))
         compiled.load().newton_steps(source, job, work, steps, spare, members)

@@ -8,7 +8,7 @@ from __future__ import annotations
 from mltorch_kernels.cpu import passes
 from mltorch_kernels.cpu.bands import Source
 from mltorch_kernels.cpu.grids import B1, B2, F1, F2, F3, F4, Array, grid, helper, matrix
-from mltorch_kernels.cpu.passes import Job, Work
+from mltorch_kernels.cpu.jobs import Job, Work
 from mltorch_kernels.cpu.products import add_scaled, copy, dot, fill
 from mltorch_kernels.cpu.records import Record
 from mltorch_kernels.cpu.signatures import f2, span

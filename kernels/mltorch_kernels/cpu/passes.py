@@ -6,9 +6,24 @@ solved, from cache, to add to the columns' sums.
 
 from __future__ import annotations
 
-from mltorch_kernels.cpu import bands, systems
+from mltorch_kernels.cpu import bands, reweighting, systems
 from mltorch_kernels.cpu.bands import Source
-from mltorch_kernels.cpu.grids import B1, B3, F1, F2, F3, F4, at, helper, matrix
+from mltorch_kernels.cpu.grids import F2, F3, F4, at, helper, matrix
+from mltorch_kernels.cpu.jobs import (
+    BOUNDED_SWEEP,
+    GIVEN_SWEEP,
+    LAY_OUT,
+    PRODUCT,
+    REDUCED_GRAM,
+    ROW_EQUATIONS,
+    ROW_INVERSES,
+    STORE,
+    SWEEP,
+    VISIT,
+    WRITE_OUT,
+    Job,
+    Work,
+)
 from mltorch_kernels.cpu.lanes import LANES, lanes, total, where
 from mltorch_kernels.cpu.products import (
     copy,
@@ -18,71 +33,10 @@ from mltorch_kernels.cpu.products import (
     transpose,
     transposed_product,
     triangle,
-    wide,
 )
-from mltorch_kernels.cpu.records import Record, zeros
 from mltorch_kernels.cpu.signatures import integer, span
 from mltorch_kernels.cpu.systems import Systems
 from mltorch_kernels.small import REFINEMENTS
-
-STORE, ROW_EQUATIONS, SWEEP, BOUNDED_SWEEP, GIVEN_SWEEP = range(5)
-ROW_INVERSES, REDUCED_GRAM, PRODUCT = range(5, 8)
-# Threads that share one member's rows all do the second phase, and one of them the others.
-LAY_OUT, VISIT, WRITE_OUT = 1, 2, 4
-_TILE_CELLS = 2**11  # the two or three tiles in use then fit into the first-level cache
-
-
-class Job(Record):
-    """Unpadded inputs and outputs, with the members first. Those not needed are empty."""
-
-    task: int
-    nonnegative: bool
-    keeps_sum: bool
-    vectors: F3  # (b, n, q)
-    shift: F2  # (b, n)
-    direction: F3  # (b, n, r)
-    exact: B1  # (b,)
-    given: F3  # (b, m, q): the coefficients, or a start for them
-    movable: B3  # (b, m, q)
-    inverse: F4  # (b, m, q, q)
-    row_vector: F3  # (b, m, q): the coefficients, or b_i
-    row_extra: F3  # (b, m, 1) chi², (b, m, q(q+1)/2) G_i, or (b, m, q²) `Rows.inverse`
-    energy: F1  # (b,)
-    gram: F4  # (b, n, r, r)
-    vector: F3  # (b, n, r); or (b, size, size), the Hessian
-
-
-class Work(Record):
-    """One thread's scratch arrays, and its sums over rows."""
-
-    q: int
-    r: int
-    n_pinned: int
-    c: int  # columns in a tile
-    split: int  # these two are `wide` of r
-    width: int
-    columns: F2  # (n, q(q+1)/2 + r + q): the vectors' products, the direction, and the vectors
-    systems: Systems
-    w: F2  # (n, t)
-    x: F2
-    tiles: F3  # (2, c, t)
-    z: F2  # (r + q, t): the regressors, and then minus the rows' response to a direction
-    z_rows: F3  # (2, t, width): the regressors as wide rows, and the response
-    inverse: F3  # (q, q, t)
-    row_chi2: F1  # (t,)
-    sums: F2  # (n, width): the columns' equations as wide rows
-    totals: F1  # chi² and the energy
-
-    @staticmethod
-    def of(n: int, t: int, q: int, r: int, n_pinned: int, beside: Work | None = None) -> Work:
-        """Threads that share a member's rows also share its `columns`."""
-        c, (split, width) = -(-n // -(-n * t // _TILE_CELLS)), wide(r)
-        work = Work(q=q, r=r, n_pinned=n_pinned, c=c, split=split, width=width)
-        work.set(columns=beside.columns if beside else zeros(n, triangle(q) + r + q))
-        work.set(systems=Systems.of(q, t), w=zeros(n, t), x=zeros(n, t), tiles=zeros(2, c, t))
-        work.set(z=zeros(r + q, t), z_rows=zeros(2, t, width), inverse=zeros(q, q, t))
-        work.set(row_chi2=zeros(t), sums=zeros(n, width), totals=zeros(2))
-        return work
 
 
 def run(
@@ -146,7 +100,10 @@ def sweep(source: Source, job: Job, member: int, work: Work, rows: tuple[int, in
     for first in range(rows[0], rows[1], source.t):
         count = min(source.t, rows[1] - first)
         n_groups = (count + LANES - 1) // LANES
-        w, x = bands.fetch(source, member, first, work.w, work.x, work.row_chi2)
+        if source.loss.exists and task != ROW_EQUATIONS:
+            _sweep_under_loss(source, job, member, work, first, count)
+            continue
+        w, x = working_band(source, job, member, work, first, count)
         if task != GIVEN_SWEEP:
             _row_equations(job, member, work, w, x, n, n_groups, False)
         if task == ROW_EQUATIONS:
@@ -182,10 +139,43 @@ def sweep(source: Source, job: Job, member: int, work: Work, rows: tuple[int, in
             height, tile, sums = min(work.c, n - j), work.tiles[0], at(work.sums, j)
             work.totals[1] += weigh_residual(job, member, work, w, x, j, height, n_groups, tile)
             add_equations(work, sums, at(w, j), tile, height, count)
-        for i in range(count):
-            work.totals[0] += work.row_chi2[i]
-            if job.row_extra.exists:
-                job.row_extra[member, first + i, 0] = work.row_chi2[i]
+        _add_chi2(job, member, work, first, count)
+
+
+@helper
+def _sweep_under_loss(
+    source: Source, job: Job, member: int, work: Work, first: int, count: int
+) -> None:
+    take_given(job, member, work, first, count)
+    _take_movable(job, member, work.systems, first, count)
+    work.totals[1] += reweighting.solve_band(source, job, member, work, first, count)
+    if job.task != GIVEN_SWEEP:
+        transpose(at(job.row_vector[member], first), work.systems.values, work.q, count)
+    regressors(work, count, True)
+    for j in range(0, source.n, work.c):
+        height = min(work.c, source.n - j)
+        add_equations(work, at(work.sums, j), at(work.w, j), at(work.x, j), height, count)
+    _add_chi2(job, member, work, first, count)
+
+
+@helper
+def _add_chi2(job: Job, member: int, work: Work, first: int, count: int) -> None:
+    for i in range(count):
+        work.totals[0] += work.row_chi2[i]
+        if job.row_extra.exists:
+            job.row_extra[member, first + i, 0] = work.row_chi2[i]
+
+
+@helper
+def working_band(
+    source: Source, job: Job, member: int, work: Work, first: int, count: int
+) -> tuple[F2, F2]:
+    """Weights and values. Under a loss they are the working ones, at the given coefficients."""
+    if not source.loss.exists:
+        return bands.fetch(source, member, first, work.w, work.x, work.row_chi2)
+    take_given(job, member, work, first, count)
+    reweighting.working(source, job, member, work, first, count, job.task == REDUCED_GRAM)
+    return work.w, work.x
 
 
 @helper
@@ -308,7 +298,7 @@ def differentiate(source: Source, job: Job, member: int, work: Work, rows: tuple
     fill(work.sums[0], 0.0, source.n * work.width)
     for first in range(rows[0], rows[1], source.t):
         count = min(source.t, rows[1] - first)
-        w, x = bands.fetch(source, member, first, work.w, work.x, work.row_chi2)
+        w, x = working_band(source, job, member, work, first, count)
         take_rows(job, member, work, w, source.n, first, count)
         if job.task == ROW_INVERSES:
             flat = matrix(work.inverse[0, 0], work.z.step)

@@ -13,12 +13,12 @@ product, so all couplings together cost one sweep for each factor.
 
 from __future__ import annotations
 
-from mltorch_kernels.cpu import bands, khatri_rao, passes
+from mltorch_kernels.cpu import khatri_rao, passes
 from mltorch_kernels.cpu.bands import Source
 from mltorch_kernels.cpu.grids import F1, F2, F3, Array, at, helper, matrix
+from mltorch_kernels.cpu.jobs import LAY_OUT, VISIT, WRITE_OUT, Job, Work
 from mltorch_kernels.cpu.khatri_rao import Factors
 from mltorch_kernels.cpu.lanes import LANES, lanes
-from mltorch_kernels.cpu.passes import LAY_OUT, VISIT, WRITE_OUT, Job, Work
 from mltorch_kernels.cpu.products import (
     REGISTER,
     fill,
@@ -91,7 +91,7 @@ def hessian(
             for first in range(rows[0], rows[1], source.t):
                 count = min(source.t, rows[1] - first)
                 n_groups = (count + LANES - 1) // LANES
-                w, x = bands.fetch(source, member, first, work.w, work.x, work.row_chi2)
+                w, x = passes.working_band(source, job, member, work, first, count)
                 passes.take_rows(job, member, work, w, n, first, count)
                 passes.regressors(work, count, True)
                 for j in range(0, n if exact or is_cp else 0, work.c):

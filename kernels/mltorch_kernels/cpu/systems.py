@@ -120,11 +120,18 @@ def subtract_product(systems: Systems, v: int, out: F2, given: F2, vector: F2) -
 def minimise(systems: Systems, count: int, nonnegative: bool, keeps_sum: bool) -> None:
     """`bounded.minimise_bounded` of the first `count` systems, in place of their values."""
     for v in range((count + LANES - 1) // LANES):
-        is_alone = keeps_sum or (nonnegative and count == 1)
-        unsolved = -1 if is_alone else _pivot_blocks(systems, v, nonnegative)
-        for lane in range(min(LANES, count - v * LANES) if unsolved else 0):
-            if unsolved >> lane & 1:
-                _minimise_alone(systems, v * LANES + lane, keeps_sum)
+        minimise_group(systems, v, count, nonnegative, keeps_sum)
+
+
+@helper
+def minimise_group(
+    systems: Systems, v: int, count: int, nonnegative: bool, keeps_sum: bool
+) -> None:
+    is_alone = keeps_sum or (nonnegative and count == 1)
+    unsolved = -1 if is_alone else _pivot_blocks(systems, v, nonnegative)
+    for lane in range(min(LANES, count - v * LANES) if unsolved else 0):
+        if unsolved >> lane & 1:
+            _minimise_alone(systems, v * LANES + lane, keeps_sum)
 
 
 @helper

@@ -24,9 +24,9 @@ _COST_PER_THREAD = 5_000_000
 _Region = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
-def sweep_cost(m: int, n: int, q: int) -> int:
+def sweep_cost(m: int, n: int, q: int, has_loss: bool = False) -> int:
     """In multiply-adds of a matrix product, with the rest of the work counted in; measured."""
-    return m * (n * (q * q + 4 * q + 20) + 50 * q * q) + 16 * n * q * q
+    return (1 + 2 * has_loss) * m * (n * (q * q + 4 * q + 20) + 50 * q * q) + 16 * n * q * q
 
 
 def worth(cost: int, most: int) -> int:

@@ -11,11 +11,12 @@ import numpy as np
 from torch import Tensor
 
 from mltorch_kernels.cells import Cells, Stacked
-from mltorch_kernels.cpu import compiled, passes
+from mltorch_kernels.cpu import compiled, jobs
 from mltorch_kernels.cpu.bands import Source, Strided, band_height
-from mltorch_kernels.cpu.passes import Job, Work
+from mltorch_kernels.cpu.jobs import Job, Work
 from mltorch_kernels.cpu.records import zeros
 from mltorch_kernels.host import as_array
+from mltorch_kernels.tails import tail_of
 
 Item = TypeVar("Item")
 LARGEST_STORED = 2**19  # cells; their weights and values then take 8 MB
@@ -40,7 +41,7 @@ def kept(key: Hashable, size: int, make: Callable[[], Item], cells: Cells | None
 
 def work_for(cells: Cells, q: int, r: int, n_pinned: int) -> Work:
     """This thread's."""
-    shape = (n := cells.shape[1]), (t := _shared(cells).t), q, r, n_pinned
+    shape = (n := cells.shape[1]), (t := _shared(cells).t), q, r, n_pinned, cells.loss is not None
     return kept(shape, n * (t + q * q), lambda: Work.of(*shape), cells)
 
 
@@ -48,19 +49,27 @@ class _Shared:
     """What some cells have in common with all that are taken from them."""
 
     def __init__(self, cells: Cells) -> None:
-        is_stack = isinstance(cells, Stacked)
-        pair = cells.stack if isinstance(cells, Stacked) else (cells.values, cells.sd)
-        values, sd = (
-            _strided(*each, is_stack) for each in zip(pair, cells.column_offsets, strict=True)
-        )
-        (m, n), self.n_sets = cells.shape, len(pair[0]) if is_stack else 1
+        (m, n), (values, sd) = cells.shape, _strided_pair(cells)
+        self.n_sets = len(cells.stack[0]) if isinstance(cells, Stacked) else 1
         self.t, self.scratch, self.n_passes = band_height(m, n), threading.local(), 0
         self.fields: dict[str, Any] = {"m": m, "n": n, "t": self.t, "values": values, "sd": sd}
         self.fields |= {"value_scale": 1 / cells.value_unit, "sd_unit": cells.sd_unit}
         for name in "kept_rows", "kept_columns":
             if (mask := getattr(cells, name)) is not None:
                 self.fields[name] = np.ascontiguousarray(mask.numpy())
+        if loss := cells.loss:
+            self.fields |= {"kind": loss.kind, "loss": np.array(loss[1:])}
+        if loss and cells.limits:
+            (lower, upper), tail = _strided_pair(cells.limits), tail_of(loss.kind, loss.size)
+            self.fields |= {"lower": lower, "upper": upper, "tail": tail.pieces}
+            self.fields |= {"tail_density": tail.density, "last_piece": len(tail.pieces) // 2 - 1}
         self.is_small = 0 < self.n_sets * m * n <= LARGEST_STORED
+
+
+def _strided_pair(cells: Cells) -> list[Strided]:
+    pair = cells.stack if isinstance(cells, Stacked) else (cells.values, cells.sd)
+    pairs = zip(pair, cells.column_offsets, strict=True)
+    return [_strided(*each, isinstance(cells, Stacked)) for each in pairs]
 
 
 def _strided(tensor: Tensor, columns: int | Tensor, is_stack: bool) -> Strided:
@@ -92,9 +101,10 @@ def source_of(cells: Cells, n_passes: int = 1) -> Source:
     if shared.is_small and shared.n_passes > 1 and "stored" not in vars(source):
         if "stored" not in shared.fields:
             m, n = cells.shape
-            source.set(stored=zeros(shared.n_sets, -(-m // shared.t), 2 * n, shared.t))
-            job, work = Job(task=passes.STORE), work_for(cells, 1, 1, 0)
-            compiled.load().run(passes.VISIT, source, job, work, (0, shared.n_sets), (0, m))
+            height = (3 if cells.limits else 2) * n
+            source.set(stored=zeros(shared.n_sets, -(-m // shared.t), height, shared.t))
+            job, work = Job(task=jobs.STORE), work_for(cells, 1, 1, 0)
+            compiled.load().run(jobs.VISIT, source, job, work, (0, shared.n_sets), (0, m))
             shared.fields["stored"] = source.stored
         source.set(stored=shared.fields["stored"])
     return source

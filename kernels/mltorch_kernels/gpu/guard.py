@@ -31,7 +31,9 @@ class Guarded:
         except Exception as error:  # whatever is wrong with Triton, the reference still works
             self._give_up(f"Triton failed to load ({_described(error)})")
 
-    def row_equations(self, cells: Cells, basis: Basis) -> tuple[Tensor, Tensor]:
+    def row_equations(
+        self, cells: Cells, basis: Basis, near: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         return self._batched("row_equations", cells, basis)
 
     def sweep(self, cells: Cells, basis: Basis, given: Given = None) -> Sweep:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from mltorch._data.likelihood import Likelihood
 from mltorch._data.tensors import is_traced, narrow, wants_gradient, with_graph, working_dtype
 from mltorch._inference.gradients.weighting import Weighting, has_overflowed, input_grads, nan_grads
 from mltorch._inference.projection import residual_sd
@@ -72,6 +73,8 @@ def differentiable(form_of: type[Form]) -> Callable[[Function], Function]:
             if not wants_gradient(X, sd, *getattr(noise, "_given", ())):
                 return fit_of(X, *args, sd=sd, noise=noise, **settings)
             X, given = with_graph(X, "X"), optional(sd, noise)
+            if likelihood := Likelihood.of(settings.get("loss"), settings.get("limits"), X):
+                likelihood.refuse_gradients()
             with torch.no_grad():
                 if obstacle := _obstacle(settings):
                     warn(f"No gradient will flow through this fit, because it has {obstacle}.")

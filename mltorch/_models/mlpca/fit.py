@@ -9,7 +9,7 @@ from mltorch._data.roles import matrices
 from mltorch._inference.gradients.matrix import MatrixForm
 from mltorch._inference.gradients.optimum import differentiable
 from mltorch._models.mlpca.method import MLPCA, Offset
-from mltorch._models.pipeline import Placement, run
+from mltorch._models.pipeline import Data, Placement, run
 from mltorch._utils.autocast import without_autocast
 from mltorch.noise import Noise
 
@@ -23,6 +23,8 @@ def mlpca(
     *,
     sd: Any = None,
     noise: Noise | None = None,
+    loss: Any = "gaussian",
+    limits: tuple[Any, Any] | None = None,
     offset: Offset = None,
     init: Any = "auto",
     n_starts: int | str = "auto",
@@ -50,6 +52,10 @@ def mlpca(
     noise : one of mltorch.noise, optional
         An error structure, in place of `sd`. With a covariance Ω, ``chi2 = rᵀ Ω⁻¹ r`` over the
         residuals r of the observed cells.
+    loss : "gaussian", "huber", "student", "poisson", or one of mltorch.losses
+        What to minimise in place of chi², under independent errors.
+    limits : (lower, upper), optional
+        Each broadcasts to X, or is None. A cell at or past a limit is known only to lie past it.
     offset : None, "columns", "rows" or "both"
         Also fit one constant a column (the counterpart of centring), one a row, or both.
     init : "auto", "svd", "random", MLPCAFit or (n, k) loadings
@@ -110,7 +116,7 @@ def mlpca(
     """
     return run(
         lambda samples: MLPCA(samples, rank, offset),
-        (X, sd, noise),
+        Data(X, sd, noise, loss, limits),
         (n_starts, seed, tol, max_iter, progress),
         Placement(memory_limit, device, group, checkpoint, checkpoint_every),
         {"model": "mlpca", "rank": rank, "offset": offset},

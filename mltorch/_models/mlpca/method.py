@@ -131,7 +131,7 @@ class MLPCA(Method):
     def diagnose(self, fit: Any, observations: Observations) -> None:
         known = fit._known_rows, fit._known_columns
         offsets = [each for each in (fit.row_offset, fit.column_offset) if each is not None]
-        warn_of_hidden(observations, self.factorisation(fit), known, fit.chi2, (), offsets)
+        warn_of_hidden(observations, self.factorisation(fit), known, fit.objective, (), offsets)
 
 
 def checked_layout(shape: torch.Size, rank: int, offset: Offset) -> Layout:

@@ -34,11 +34,16 @@ class MLPCAFit(Fit):
     row_offset : (m,) or None
         With both offsets, the grand mean is in `column_offset`.
     chi2 : ()
-        The sum over observed cells of (residual / sd)².
+        The sum over observed cells of (residual / sd)². Censored cells are left out, and for counts
+        sd is that of the fitted count.
+    objective : ()
+        What was minimised: chi², or the total of the loss. `history`, `start_chi2` and
+        `other_minima` are values of this.
     dof : int
         Observed cells less free parameters.
     p_value : ()
-        The chance of a chi² at least this large if the rank and sd are right.
+        The chance of a chi² at least this large if the rank and sd are right. None under a loss
+        or limits.
     converged : bool
         Whether this is a stationary point of chi².
     n_iter : int
@@ -65,12 +70,13 @@ class MLPCAFit(Fit):
     _kernels: str
 
     @property
-    def p_value(self) -> Tensor:
-        return upper_tail(self.chi2, self.dof)
+    def p_value(self) -> Any:
+        return None if self._loss else upper_tail(self.chi2, self.dof)
 
     def reconstruct(self) -> Tensor:
         """The fitted values, (m, n), missing cells included."""
-        return fitted_values(self.scores, self.loadings, self.row_offset, self.column_offset)
+        offsets = self.row_offset, self.column_offset
+        return self._mean(fitted_values(self.scores, self.loadings, *offsets))
 
     @in_float32
     @by_label(X=new_samples)
@@ -80,6 +86,7 @@ class MLPCAFit(Fit):
         *,
         sd: Any = None,
         noise: Noise | None = None,
+        limits: tuple[Any, Any] | None = None,
         memory_limit: str | int | None = None,
         device: Any = None,
     ) -> Projection:
@@ -92,10 +99,10 @@ class MLPCAFit(Fit):
         sd, noise
             Their errors, as in `mlpca`. With neither, the errors are taken to be equal and their
             level is estimated from residuals: the fit's if it had no sd either, else those of `X`.
-        memory_limit, device
-            As in `mlpca`.
+        limits, memory_limit, device
+            As in `mlpca`. The loss is that of the fit.
         """
-        return project(self._span(), X, sd, noise, device, memory_limit)
+        return project(self._span(), X, sd, noise, device, memory_limit, limits)
 
     def _without_samples(self) -> MLPCAFit:
         scores, known = self.scores[:0].clone(), self._known_rows[:0].clone()
@@ -104,7 +111,9 @@ class MLPCAFit(Fit):
 
     def _span(self) -> Span:
         offsets = self.column_offset, self.row_offset is not None
-        return Span(self.loadings, self._known_columns, self._residual_sd, *offsets)
+        return Span(
+            self.loadings, self._known_columns, self._residual_sd, *offsets, loss=self._loss
+        )
 
     def __repr__(self) -> str:
         shape = len(self.scores), len(self.loadings)
@@ -130,7 +139,8 @@ class MLPCABatch(Batch):
 
     def reconstruct(self) -> Tensor:
         """The fitted values, in the shape of X."""
-        return fitted_values(self.scores, self.loadings, self.row_offset, self.column_offset)
+        offsets = self.row_offset, self.column_offset
+        return self._mean(fitted_values(self.scores, self.loadings, *offsets))
 
     def _shape(self) -> tuple[int, ...]:
         return self.scores.shape[-2], self.loadings.shape[-2]
@@ -139,5 +149,9 @@ class MLPCABatch(Batch):
         return f"rank={self.scores.shape[-1]}"
 
     def _as_member(self, fields: dict[str, Any]) -> MLPCAFit:
-        level = None if fields.pop("_has_errors") else residual_sd(fields["chi2"], fields["dof"])
+        level = (
+            None
+            if fields.pop("_has_errors") or self._loss
+            else residual_sd(fields["chi2"], fields["dof"])
+        )
         return MLPCAFit(**fields, _residual_sd=level, _kernels="torch")

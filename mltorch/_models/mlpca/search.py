@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mltorch._data.cleaning import cleaned
 from mltorch._data.scaling import is_separable, sample_rows
 from mltorch._data.validation import Observations
 from mltorch._data.weight_range import refuse_overwhelming
@@ -93,6 +94,7 @@ def _prepare(core: Core, layout: Layout, options: Options) -> tuple[Problem, Sta
     wanted = _SAMPLED_PER_UNKNOWN * layout.per_column * m * n // core.n_observed
     sample = sample_rows(cells, max(min(wanted, m // 8), 4 * layout.per_column))
     refuse_overwhelming(core.observations, sample, layout.per_row)
+    sample = cleaned(cells, sample, layout.per_row + layout.column_offset)
     model = Bilinear(layout, sample.column_weight)
     problem = Problem(model, objective_of(cells), core.n_observed, core.observations.weight_ratio)
     return problem, Starts(sample, layout, kernels_for(cells).backend, options.generator())

@@ -25,7 +25,8 @@ class MultiwayBatch(Batch):
     def reconstruct(self) -> Tensor:
         """The fitted values, in the shape of X, missing cells included."""
         factors, core = self._model()
-        return sparing_gaps(lambda *each: Factorisation(list(each), core).reconstruct(), *factors)
+        fitted = sparing_gaps(lambda *each: Factorisation(list(each), core).reconstruct(), *factors)
+        return self._mean(fitted)
 
     def _shape(self) -> tuple[int, ...]:
         return tuple(each.shape[-1] for each in self._known)

@@ -20,7 +20,7 @@ from mltorch._models.multiway.batches import MCRBatch
 from mltorch._models.multiway.constraints import read_constraints
 from mltorch._models.multiway.method import Multiway
 from mltorch._models.multiway.results import MCRFit
-from mltorch._models.pipeline import Placement, run
+from mltorch._models.pipeline import Data, Placement, run
 from mltorch._objective.choice import objective_of
 from mltorch._solvers.options import Options
 from mltorch._utils.autocast import without_autocast
@@ -36,6 +36,8 @@ def mcr(
     *,
     sd: Any = None,
     noise: Noise | None = None,
+    loss: Any = "gaussian",
+    limits: tuple[Any, Any] | None = None,
     constraints: Any = None,
     init: Any = "auto",
     n_starts: int | str = "auto",
@@ -60,7 +62,7 @@ def mcr(
         fitted on its own.
     rank : int
         The number of components.
-    sd, noise, n_starts, seed, tol, max_iter, progress
+    sd, noise, loss, limits, n_starts, seed, tol, max_iter, progress
         As in `mlpca`.
     memory_limit, device, group, checkpoint, checkpoint_every
         As in `mlpca`.
@@ -98,7 +100,7 @@ def mcr(
     """
     return run(
         lambda samples: _MCR(samples, rank, constraints),
-        (X, sd, noise),
+        Data(X, sd, noise, loss, limits),
         (n_starts, seed, tol, max_iter, progress),
         Placement(memory_limit, device, group, checkpoint, checkpoint_every),
         {"model": "mcr", "rank": rank, "constraints": constraints},

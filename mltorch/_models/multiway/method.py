@@ -65,6 +65,7 @@ class Multiway(Method):
         """`constraints` has one more entry than X has modes if the model has a core."""
         _refuse_tied_samples(samples, constraints[0])
         self.ranks, self.constraints = ranks, constraints
+        self.is_nonnegative = all(each.nonnegative for each in constraints)
         self.has_core = len(constraints) > len(ranks)
         self._unknowns = [
             _unknowns_per_slice(constraint, rank, size, self.like.device)
@@ -188,7 +189,7 @@ class Multiway(Method):
         return model
 
     def diagnose(self, fit: Any, observations: Observations) -> None:
-        warn_of_hidden(observations, fit._model(), fit._known, fit.chi2, self.constraints)
+        warn_of_hidden(observations, fit._model(), fit._known, fit.objective, self.constraints)
 
 
 def _refuse_tied_samples(samples: Samples, constraint: Constraint) -> None:

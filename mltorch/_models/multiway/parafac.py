@@ -18,7 +18,7 @@ from mltorch._models.multiway.batches import ParafacBatch
 from mltorch._models.multiway.constraints import read_constraints
 from mltorch._models.multiway.method import Multiway, checked_batch_dims
 from mltorch._models.multiway.results import ParafacFit
-from mltorch._models.pipeline import Placement, run
+from mltorch._models.pipeline import Data, Placement, run
 from mltorch._utils.autocast import without_autocast
 from mltorch._utils.warnings import DegeneracyWarning, warn
 from mltorch.noise import Noise
@@ -35,6 +35,8 @@ def parafac(
     *,
     sd: Any = None,
     noise: Noise | None = None,
+    loss: Any = "gaussian",
+    limits: tuple[Any, Any] | None = None,
     constraints: Any = None,
     batch_dims: int = 0,
     init: Any = "auto",
@@ -57,7 +59,7 @@ def parafac(
         Samples lie along the first. NaN or a masked entry marks a missing cell.
     rank : int
         The number of components. It may exceed the size of a mode.
-    sd, noise, n_starts, seed, tol, max_iter, progress
+    sd, noise, loss, limits, n_starts, seed, tol, max_iter, progress
         As in `mlpca`.
     memory_limit, device, group, checkpoint, checkpoint_every
         As in `mlpca`, with the slices along the first mode for its rows.
@@ -105,7 +107,7 @@ def parafac(
     """
     return run(
         lambda samples: _Parafac(samples, rank, constraints, batch_dims),
-        (X, sd, noise),
+        Data(X, sd, noise, loss, limits),
         (n_starts, seed, tol, max_iter, progress),
         Placement(memory_limit, device, group, checkpoint, checkpoint_every),
         {"model": "parafac", "rank": rank, "constraints": constraints},

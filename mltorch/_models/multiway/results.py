@@ -34,7 +34,7 @@ class MultiwayFit(Fit):
 
     def reconstruct(self) -> Tensor:
         """The fitted values, in the shape of X, missing cells included."""
-        return self._of_model(Factorisation.reconstruct)
+        return self._mean(self._of_model(Factorisation.reconstruct))
 
     def _of_model(self, function: Callable[[Factorisation], Tensor]) -> Tensor:
         factors, core = self._model()
@@ -48,6 +48,7 @@ class MultiwayFit(Fit):
         *,
         sd: Any = None,
         noise: Noise | None = None,
+        limits: tuple[Any, Any] | None = None,
         memory_limit: str | int | None = None,
         device: Any = None,
     ) -> Projection:
@@ -63,10 +64,10 @@ class MultiwayFit(Fit):
         sd, noise
             Their errors. With neither, the errors are taken to be equal and their level is
             estimated from residuals: the fit's if it had no sd either, else those of `X`.
-        memory_limit, device
-            As in `mlpca`.
+        limits, memory_limit, device
+            As in `mlpca`. The loss is that of the fit.
         """
-        return project(self._span(), X, sd, noise, device, memory_limit)
+        return project(self._span(), X, sd, noise, device, memory_limit, limits)
 
     def _without_samples(self: Any) -> Any:
         factors, known = ([a[:0].clone(), *rest] for a, *rest in (self.factors, self._known))
@@ -76,7 +77,9 @@ class MultiwayFit(Fit):
     def _span(self) -> Span:
         known = reduce(lambda so_far, mode: so_far[..., None] & mode, self._known[1:])
         loadings = self._of_model(Factorisation.sample_basis).flatten(1).T
-        return Span(loadings, known, self._residual_sd, constraint=self._on_samples)
+        return Span(
+            loadings, known, self._residual_sd, constraint=self._on_samples, loss=self._loss
+        )
 
     def _describe(self, rank: str) -> str:
         shape = tuple(map(len, self._known))
@@ -97,7 +100,7 @@ class ParafacFit(MultiwayFit):
     scores : (m, r)
         The samples' amounts, on the scale that `project` uses: ``factors[0] * weights``, or
         ``factors[0]`` where constraints fix its scale.
-    chi2, dof, p_value, converged, n_iter, history, start_chi2, n_agreed, other_minima
+    chi2, objective, dof, p_value, converged, n_iter, history, start_chi2, n_agreed, other_minima
         As in `MLPCAFit`. Under non-negativity, `dof` and `p_value` are None.
     """
 
@@ -134,7 +137,7 @@ class TuckerFit(MultiwayFit):
         slices are orthogonal and fall in size. Constraints keep what they can of that.
     scores : (m, ranks[0])
         ``factors[0]``, which is the scale that `project` uses.
-    chi2, dof, p_value, converged, n_iter, history, start_chi2, n_agreed, other_minima
+    chi2, objective, dof, p_value, converged, n_iter, history, start_chi2, n_agreed, other_minima
         As in `MLPCAFit`. Under any constraint, `dof` and `p_value` are None.
     """
 
@@ -168,7 +171,7 @@ class MCRFit(MultiwayFit):
         The largest component comes first, unless known values fix the order.
     spectra : (n, r)
         Columns have unit length, unless constraints fix the scale of either factor.
-    chi2, dof, p_value, converged, n_iter, history, start_chi2, n_agreed, other_minima
+    chi2, objective, dof, p_value, converged, n_iter, history, start_chi2, n_agreed, other_minima
         As in `MLPCAFit`. Under any constraint, `dof` and `p_value` are None.
     """
 

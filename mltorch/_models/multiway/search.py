@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from mltorch._constraints.constraint import Constraint
+from mltorch._data.cleaning import cleaned
 from mltorch._data.validation import Observations
 from mltorch._models.factorisation import Factorisation
 from mltorch._models.multiway.arrangement import Arrangement
@@ -119,6 +120,8 @@ def _search(
     sample = arrangement.sample()
     problem, generator = arrangement.problem(sample, options.tol), options.generator()
     model, raw = problem.model, None
+    if init != "random" and isinstance(init, str):
+        sample = cleaned(arrangement.cells, sample, arrangement.ranks[0])
     if init == "dtld" or (init == "auto" and allows_trilinear(arrangement)):
         raw = trilinear_start(arrangement, model, sample)
     elif init in ("svd", "auto"):

@@ -19,7 +19,7 @@ from mltorch._models.multiway.batches import TuckerBatch
 from mltorch._models.multiway.constraints import read_constraints
 from mltorch._models.multiway.method import Multiway, checked_batch_dims
 from mltorch._models.multiway.results import TuckerFit
-from mltorch._models.pipeline import Placement, run
+from mltorch._models.pipeline import Data, Placement, run
 from mltorch._utils.autocast import without_autocast
 from mltorch.noise import Noise
 
@@ -33,6 +33,8 @@ def tucker(
     *,
     sd: Any = None,
     noise: Noise | None = None,
+    loss: Any = "gaussian",
+    limits: tuple[Any, Any] | None = None,
     constraints: Any = None,
     batch_dims: int = 0,
     init: Any = "auto",
@@ -55,7 +57,7 @@ def tucker(
         Samples lie along the first. NaN or a masked entry marks a missing cell.
     ranks : one int a mode, or one for all
         The shape of the core.
-    sd, noise, n_starts, seed, tol, max_iter, progress
+    sd, noise, loss, limits, n_starts, seed, tol, max_iter, progress
         As in `mlpca`.
     memory_limit, device, group, checkpoint, checkpoint_every
         As in `mlpca`, with the slices along the first mode for its rows.
@@ -93,7 +95,7 @@ def tucker(
     """
     return run(
         lambda samples: _Tucker(samples, ranks, constraints, batch_dims),
-        (X, sd, noise),
+        Data(X, sd, noise, loss, limits),
         (n_starts, seed, tol, max_iter, progress),
         Placement(memory_limit, device, group, checkpoint, checkpoint_every),
         {"model": "tucker", "ranks": ranks, "constraints": constraints},
