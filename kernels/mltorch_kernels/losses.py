@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-GAUSSIAN, HUBER, STUDENT, POISSON, LOG_POISSON = range(5)
+# `CHI2` is no likelihood, but the sum of squares of the cells that are not censored.
+GAUSSIAN, HUBER, STUDENT, POISSON, LOG_POISSON, CHI2 = range(6)
 COUNTS = POISSON, LOG_POISSON
 # The deviance goes on as a parabola below this share of the count, so that it has a slope at zero.
 _LEAST_MEAN = 1e-10
@@ -64,10 +65,10 @@ def larger(first: Any, second: Any) -> Any:
     return where(first > second, first, second)
 
 
-def terms(loss: Loss, w: Any, x: Any, fitted: Any) -> Terms:
-    """For cells that are not censored."""
+def terms(loss: Loss, w: Any, x: Any, fitted: Any, with_value: bool = True) -> Terms:
+    """For cells that are not censored. A logarithm is spared if the value is not wanted."""
     if loss.kind == POISSON:
-        return _deviance(loss, w, x, fitted)
+        return _deviance(loss, w, x, fitted, with_value)
     if loss.kind == LOG_POISSON:
         return _log_deviance(loss, w, x, fitted)
     residual, scale = x - fitted, loss.ratio * loss.ratio
@@ -76,14 +77,14 @@ def terms(loss: Loss, w: Any, x: Any, fitted: Any) -> Terms:
     if loss.kind == HUBER:
         limit, size = loss.size / loss.ratio, sqrt(value)
         is_out = size > limit
-        weight = where(is_out, w * (limit / size), w)
+        weight = where(is_out, w * (limit / larger(size, limit)), w)
         value = where(is_out, limit * (2.0 * size - limit), value)
         return Terms(value, weight * residual, weight, where(is_out, 0.0, w))
     if loss.kind == STUDENT:
         excess = value * (scale / loss.size)
         share = 1.0 / (1.0 + excess)
         weight = w * share * (1.0 + 1.0 / loss.size)
-        value = log1p(excess) * ((loss.size + 1.0) / scale)
+        value = log1p(excess) * ((loss.size + 1.0) / scale) if with_value else value
         return Terms(value, weight * residual, weight, weight * (2.0 * share - 1.0))
     return Terms(value, slope, w, w)
 
@@ -94,13 +95,14 @@ def _unit_deviance(count: Any, mean: Any) -> Any:
     return 2.0 * (where(count > 0.0, count * logarithm, 0.0) - (count - mean))
 
 
-def _deviance(loss: Loss, w: Any, x: Any, fitted: Any) -> Terms:
+def _deviance(loss: Loss, w: Any, x: Any, fitted: Any, with_value: bool) -> Terms:
     per_unit, seen = loss.value_unit / loss.size, w * (1.0 / (loss.ratio * loss.ratio))
     count, wanted = larger(x * per_unit + loss.shift, 0.0), fitted * per_unit + loss.shift
     mean = larger(wanted, count * _LEAST_MEAN)
     inverse = where(count > 0.0, 1.0 / mean, 0.0)
     slope, curvature, short = count * inverse - 1.0, count * inverse * inverse, wanted - mean
-    value = _unit_deviance(count, mean) + short * (short * curvature - 2.0 * slope)
+    value = _unit_deviance(count, mean) if with_value else short
+    value = value + short * (short * curvature - 2.0 * slope)
     weight, second = larger(curvature, 1.0 / (mean + loss.floor)), seen * (per_unit * per_unit)
     slope = (slope - short * curvature) * (seen * per_unit)
     value = value * seen + where(short * count < 0.0, w * loss.barrier, 0.0)
@@ -139,8 +141,8 @@ def violation(loss: Loss, w: Any, x: Any, side: Any, fitted: Any) -> Any:
 
 def censored(loss: Loss, w: Any, side: Any, t: Any, value: Any, first: Any, second: Any) -> Terms:
     """From ``-log P(error > t)`` at the `violation` t, and its derivatives."""
-    weight = larger(larger(second, first / larger(t, 1.0)), _LEAST_CENSORED_WEIGHT / larger(t, 1.0))
-    slope = first * side * sqrt(w) / loss.ratio
+    weight = larger(second, larger(first, _LEAST_CENSORED_WEIGHT) / larger(t, 1.0))
+    slope = first * side * sqrt(w) * (1.0 / loss.ratio)
     return Terms(value * (2.0 / (loss.ratio * loss.ratio)), slope, w * weight, w * second)
 
 

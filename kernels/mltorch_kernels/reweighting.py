@@ -12,6 +12,8 @@ from mltorch_kernels.interface import Basis, Bounded
 from mltorch_kernels.losses import Loss, Terms
 from mltorch_kernels.small import packed_products, unpack
 
+_OUTLYING = 4.0  # sd
+
 
 def terms_at(loss: Loss, block: Block, fitted: Tensor) -> Terms:
     w, x, side, counts = block
@@ -90,3 +92,15 @@ def _inwards(values: Tensor, movable: Tensor | None) -> Tensor:
     mask = torch.ones_like(values) if movable is None else movable.to(values).expand_as(values)
     mean = (values * mask).sum(-1, keepdim=True) / mask.sum(-1, keepdim=True).clamp(min=1)
     return values + newton_rows.INWARDS * mask * (mean - values)
+
+
+def standardised(loss: Loss, block: Block, fitted: Tensor) -> tuple[Tensor, Tensor]:
+    """Residuals of mean zero if the model holds, and their variances. Outliers are left out."""
+    if loss.kind in losses.COUNTS:
+        sd = losses.variance(loss, block.w, fitted).sqrt_()
+        pearson = ((block.x - losses.expected(loss, fitted)) / sd).nan_to_num_(0)
+        return pearson, ((sd > 0) & (block.w > 0)).to(sd)
+    terms = terms_at(loss._replace(kind=losses.GAUSSIAN), block._replace(counts=None), fitted)
+    score, variance = terms.slope * block.w.rsqrt() * loss.ratio, terms.curvature / block.w
+    is_kept = score.abs() < (torch.inf if loss.kind == losses.GAUSSIAN else _OUTLYING)
+    return score.where(is_kept, 0), variance.where(is_kept, 0)

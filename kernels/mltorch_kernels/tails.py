@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from mltorch_kernels.host import Array
-from mltorch_kernels.losses import HUBER, STUDENT
+from mltorch_kernels.losses import CHI2, HUBER, STUDENT
 
 _KNOTS_PER_UNIT = 96  # which leaves an error of about 1e-12
 _REACH = 28.0  # of log(1 + |t|); beyond it the spline goes on as a parabola
@@ -30,6 +30,8 @@ class Tail(NamedTuple):
 @lru_cache(16)
 def tail_of(kind: int, size: float) -> Tail:
     density = float(_KNOTS_PER_UNIT)
+    if kind == CHI2:
+        return Tail(density, np.zeros((2, 7)))
     if kind == HUBER:  # the third derivative jumps at the threshold, so a knot must lie there
         density = math.ceil(density * math.log1p(size)) / math.log1p(size)
         density = density if density < 4 * _KNOTS_PER_UNIT else float(_KNOTS_PER_UNIT)

@@ -20,6 +20,7 @@ from mltorch_kernels.streamed import Streamed
 # A fitted count below this share of the mean one gets no more weight in a step; measured.
 _FLOOR = 0.3
 _BARRIER = 1e4  # deviance for each count; a mean of 1e-10 times the count has under 50
+_GLIMPSE = 40  # slices
 _NEGATIVE = (
     "X is negative in {cells}, first at {position}, but counts cannot be. If a background was "
     "subtracted, add it back. If it is read noise, give its sd as losses.Poisson(read_sd=...)."
@@ -159,9 +160,25 @@ def blocks_of(cells: Cells, n_members: int = 1) -> Iterator[tuple[slice, Block]]
             yield slice(rows.start + own.start, rows.start + own.stop), part.block(own)
 
 
+def _is_plainly_measured(cells: Cells) -> bool:
+    """Whether a few of the rows and a few of the columns show that no slice is wholly censored."""
+    if not cells.is_whole or cells.limits is None:
+        return False
+    parts = cells.values, cells.sd, cells.limits.values, cells.limits.sd
+    for axis in 0, 1:
+        step = (slice(None),) * axis + (slice(None, None, -(-parts[0].shape[axis] // _GLIMPSE)),)
+        values, sd, lower, upper = (each[step] for each in parts)
+        is_measured = (values > lower) & (values < upper) & (sd < math.inf)
+        if not (is_measured.flatten(1).any(1) if axis else is_measured.any(0)).all():
+            return False
+    return True
+
+
 def _without_unmeasured(cells: Cells, modes: Sequence[int]) -> Cells | None:
     """A slice with only censored cells has no finite optimum. None if there is no such slice."""
     shape = cells.values.shape
+    if _is_plainly_measured(cells):
+        return None
     by_row, by_column = (torch.zeros(2, size, device=cells.device) for size in cells.shape)
     for rows, (w, _, side, _) in blocks_of(cells):
         assert side is not None

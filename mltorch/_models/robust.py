@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -13,11 +13,12 @@ from mltorch._data.boundary import by_label
 from mltorch._data.likelihood import Likelihood, blocks_of
 from mltorch._data.roles import fitted_samples
 from mltorch._data.tensors import as_tensor, narrow, working_dtype
+from mltorch._objective.choice import kernels_for
 from mltorch.losses import _Gaussian
 from mltorch.noise._independent import resolve
 from mltorch_kernels.cells import Cells, is_observed
 from mltorch_kernels.interface import Basis
-from mltorch_kernels.losses import expected, variance
+from mltorch_kernels.losses import CHI2, COUNTS, expected, variance
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,11 +79,16 @@ def row_chi2(cells: Cells, basis: Basis, coefficients: Tensor) -> Tensor:
     """``Σ (residual / sd)²`` over each row's uncensored cells, in the kernels' units."""
     chi2, loss = coefficients.new_empty(coefficients.shape[:-1]), cells.loss
     assert loss is not None
-    for rows, (w, x, side, _) in blocks_of(cells, *basis.members):
+    if loss.kind not in COUNTS:
+        for rows, part in replace(cells, loss=cells.limits and loss._replace(kind=CHI2)).parts():
+            chi2[..., rows] = (
+                kernels_for(part).backend.sweep(part, basis, coefficients[..., rows, :]).row_chi2
+            )
+        return chi2
+    for rows, (w, x, _, _) in blocks_of(cells, *basis.members):
         fitted = basis.fitted(coefficients[..., rows, :])
         squares = (x - expected(loss, fitted)).square_().div_(variance(loss, w, fitted))
-        squares = squares.nan_to_num_(0, math.inf)
-        chi2[..., rows] = (squares if side is None else squares.masked_fill_(side != 0, 0)).sum(-1)
+        chi2[..., rows] = squares.nan_to_num_(0, math.inf).sum(-1)
     return chi2
 
 

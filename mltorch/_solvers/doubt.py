@@ -14,7 +14,9 @@ from mltorch._solvers.solution import Solution
 from mltorch._solvers.stopping import Status
 from mltorch._utils.settings import settings
 from mltorch_kernels.host import Array, read
-from mltorch_kernels.reweighting import terms_at
+from mltorch_kernels.reweighting import standardised
+
+_LOOKED_AT = 2**16  # cells, which tell a chi² that is 3 % too high
 
 
 def may_be_local(first: Solution, options: Options) -> Array:
@@ -45,8 +47,26 @@ def _is_at_noise_level(first: Solution, dof: Array) -> Array:
         )
     for factor, on in zip(model.split(point.parameters), model.constraints, strict=True):
         most = most + (read([(factor == 0).sum((1, 2))])[0] if on.nonnegative else 0)
+    if first.problem.has_loss:
+        chi2, expected, share = _under_loss(first)
+        dof, most = (expected - share * (first.problem.n_observed - each) for each in (dof, most))
     below, above = settings().search.noise_level
     return (_normal_score(chi2, dof) > -below) & (_normal_score(chi2, most) < above)
+
+
+def _under_loss(first: Solution) -> list[Array]:
+    """A chi² of some rows, its mean if nothing were fitted, and their share of the cells."""
+    problem, point, cells = first.problem, first.point, first.problem.objective.cells
+    rows = slice(
+        None, None, max(1, cells.n_cells // min(_LOOKED_AT, cells.rows_at_once * cells.shape[1]))
+    )
+    assert cells.loss is not None
+    block = cells.block(rows)
+    fitted = problem.model.basis(point.parameters).fitted(point.coefficients[:, rows])
+    residual, variance = standardised(cells.loss, block, fitted)
+    terms = residual.square_(), variance, (block.w > 0).to(variance).expand_as(variance)
+    chi2, expected, count = read([problem.objective.total(each.sum((1, 2))) for each in terms])
+    return [chi2, expected, count / problem.n_observed]
 
 
 def _normal_score(chi2: Array, dof: Array) -> Array:
@@ -71,9 +91,10 @@ def leaves_only_noise(first: Solution) -> Array:
     if is_unfit or share > limits.largest_noise_share:
         return np.zeros(len(first), bool)
     basis, (w, x) = model.basis(point.parameters), cells.load(slice(None))
-    if cells.loss:  # whose slope leaves an outlier no more than its pull
+    if cells.loss:
         block, fitted = cells.block(slice(None)), basis.fitted(point.coefficients)
-        residual = (terms_at(cells.loss, block, fitted).slope * w.rsqrt()).nan_to_num_(0, 0, 0)
+        residual, variance = standardised(cells.loss, block, fitted)
+        residual.mul_(variance.mean(1, keepdim=True).rsqrt_()).nan_to_num_(0, 0, 0)
     else:
         residual = basis.residual(x, point.coefficients).mul_(w.sqrt())
     gram = residual.mT @ residual if m > n else residual @ residual.mT

@@ -44,7 +44,11 @@ def default_stages(problem: Problem) -> list[Stage]:
     if objective.correlation is None and model.is_matrix and model.is_free:
         # With gaps, Gauss-Newton steps from early on find a lower minimum, and sooner.
         patience = limits.complete_patience if objective.cells.complete else limits.matrix_patience
-        return [settling, ALS(patience, preconditioned=True), LevenbergMarquardt()]
+        # The weights of a loss change as the fit settles, so its blocks are made twice.
+        preconditioned = [
+            ALS(limits.complete_patience if problem.has_loss else patience, preconditioned=True)
+        ]
+        return [settling, *preconditioned * (1 + problem.has_loss), LevenbergMarquardt()]
     if problem.has_cheap_sweeps:
         return [ALS(limits.cheap_patience), LevenbergMarquardt()]
     # Then a second-order step costs little more than one of ALS.

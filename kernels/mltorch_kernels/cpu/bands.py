@@ -53,7 +53,7 @@ class Source(Record):
     row_weights: F2  # (members, m)
     stored: F4  # (sets, bands, 2 n or 3 n, t): as `read` leaves them, if the data are small
 
-    kind: int
+    loss_kind: int
     loss: F1  # the other fields of a `Loss`; empty for the sum of squares
     lower: Strided  # the rest is for limits
     upper: Strided

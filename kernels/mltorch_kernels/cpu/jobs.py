@@ -62,7 +62,7 @@ class Work(Record):
 
     band: F2  # (3 n, t); this and the rest are only for `reweighting`
     counts: F1  # (t,): the rows' weights
-    rows: F3  # (4, TILE_HEIGHT, 8): tiles of one group
+    rows: F3  # (3, TILE_HEIGHT, 8): tiles of one group
     iterates: F3  # (2, q, 8)
 
     @staticmethod
@@ -77,6 +77,6 @@ class Work(Record):
         work.set(z=zeros(r + q, t), z_rows=zeros(2, t, width), inverse=zeros(q, q, t))
         work.set(row_chi2=zeros(t), sums=zeros(n, width), totals=zeros(2))
         if has_loss:
-            work.set(band=zeros(3 * n, t), counts=zeros(t), rows=zeros(4, TILE_HEIGHT, LANES))
+            work.set(band=zeros(3 * n, t), counts=zeros(t), rows=zeros(3, TILE_HEIGHT, LANES))
             work.set(iterates=zeros(2, q, LANES))
         return work

@@ -1,7 +1,4 @@
-"""The exponential and the logarithm of `Lanes`, which LLVM would compute one lane at a time.
-
-Both are good to a few roundings.
-"""
+"""Functions of `Lanes` that LLVM would compute lane by lane. All are good to a few roundings."""
 
 from __future__ import annotations
 
@@ -10,6 +7,7 @@ import struct
 from typing import Any
 
 from llvmlite import ir
+from numba import types
 from numba.extending import intrinsic
 
 from mltorch_kernels.cpu.lanes import LANES, Lanes, as_lanes, lanes_type
@@ -86,3 +84,24 @@ def log1p(context: Any, vector: Any) -> Lanes:
         return own.fma(power, own.constant(_LOG_TWO), builder.fmul(series, ratio))
 
     return lanes_type(vector), emit
+
+
+@intrinsic
+def look_up(context: Any, table: Any, place: Any, is_odd: Any) -> Any:
+    """The seven numbers in row ``2 floor(place) + is_odd`` of a flat table, for each lane."""
+    result = types.UniTuple(lanes_type, 7)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        word, start = ir.IntType(32), builder.extract_value(values[0], 0)
+        whole = builder.fptosi(values[1], kind := ir.VectorType(word, LANES))
+        row = builder.add(builder.add(whole, whole), builder.zext(values[2], kind))
+        first, columns = builder.mul(row, kind([7] * LANES)), [values[1].type(ir.Undefined)] * 7
+        for lane in map(word, range(LANES)):
+            own = builder.gep(start, [builder.extract_element(first, lane)])
+            entries = (builder.load(builder.gep(own, [word(k)])) for k in range(7))
+            columns = [
+                builder.insert_element(*pair, lane) for pair in zip(columns, entries, strict=True)
+            ]
+        return context.make_tuple(builder, result, columns)
+
+    return result(table, place, is_odd), emit

@@ -20,7 +20,7 @@ from mltorch_kernels.cpu.products import product, transposed_product, triangle
 from mltorch_kernels.losses import LOG_POISSON, POISSON, Loss, Terms, larger
 
 _EPS = sys.float_info.epsilon
-_FITTED, _CURVATURE, _BEFORE, _SPARE = range(4)  # tiles
+_FITTED, _CURVATURE, _BEFORE = range(3)  # tiles
 _COLD, _WARM, _NEWTON = range(3)  # kinds of step
 
 
@@ -40,44 +40,40 @@ for _shared in (*losses.FORMULAS, *newton_rows.RULES):
 @inlined
 def _loss(source: Source) -> Loss:
     own = source.loss
-    return Loss(source.kind, own[0], own[1], own[2], own[3], own[4], own[5])
+    return Loss(source.loss_kind, own[0], own[1], own[2], own[3], own[4], own[5])
 
 
-@helper
-def _tail(source: Source, spare: F2, chosen: int) -> None:
-    """`tails.evaluate` of the `chosen` lanes of the first row, into the next three."""
-    t = spare.lanes[0, 0]
-    spare.lanes[1, 0] = lane_functions.log1p(larger(t, 0.0 - t)) * source.tail_density
-    for i in range(LANES):
-        if chosen >> i & 1:
-            place = int(spare[1, i]) if 0 <= spare[1, i] < source.last_piece else source.last_piece
-            piece = source.tail[2 * place + (spare[0, i] < 0)]
-            u, a, b, c, d = spare[0, i] - piece[0], piece[3], piece[4], piece[5], piece[6]
-            spare[1, i] = piece[1] + u * (piece[2] + u * (a + u * (b + u * (c + u * d))))
-            spare[2, i] = piece[2] + u * (2 * a + u * (3 * b + u * (4 * c + u * 5 * d)))
-            spare[3, i] = 2 * a + u * (6 * b + u * (12 * c + u * 20 * d))
+@inlined
+def _tail(source: Source, t: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """`tails.evaluate`."""
+    place = lane_functions.log1p(larger(t, 0.0 - t)) * source.tail_density
+    place = where(place < source.last_piece, larger(place, 0.0), source.last_piece)
+    knot, value, first, a, b, c, d = lane_functions.look_up(source.tail[0], place, t < 0.0)
+    u = t - knot
+    value += u * (first + u * (a + u * (b + u * (c + u * d))))
+    first += u * (2.0 * a + u * (3.0 * b + u * (4.0 * c + u * (5.0 * d))))
+    return value, first, 2.0 * a + u * (6.0 * b + u * (12.0 * c + u * (20.0 * d)))
 
 
 @helper
 def _weigh(
-    source: Source, work: Work, band: F2, first: int, v: int, fitted: F2
+    source: Source, work: Work, band: F2, first: int, v: int, fitted: F2, with_value: bool
 ) -> tuple[Lanes, Lanes]:
     """A tile's slopes and weights into `work.x` and `work.w`, and its curvatures into their tile.
 
     It returns each row's loss and energy.
     """
-    loss, n, spare, counts = _loss(source), source.n, work.rows[_SPARE], work.counts.lanes[v]
+    loss, n, counts = _loss(source), source.n, work.counts.lanes[v]
     value, energy, level = lanes(0.0), lanes(0.0), 1.0 * (loss.kind == LOG_POISSON)
     for j in range(first, min(first + TILE_HEIGHT, n)):
         w, x, mean = band.lanes[j, v], band.lanes[n + j, v], fitted.lanes[j - first, 0]
-        own = losses.terms(loss, w, x, mean)
+        own = losses.terms(loss, w, x, mean, with_value)
         if source.tail.exists:
             side = band.lanes[2 * n + j, v]
             is_past = side * side > 0.0
             if bits(is_past):
-                spare.lanes[0, 0] = t = losses.violation(loss, w, x, side, mean)
-                _tail(source, spare, bits(is_past))
-                found = spare.lanes[1, 0], spare.lanes[2, 0], spare.lanes[3, 0]
+                t = losses.violation(loss, w, x, side, mean)
+                found = _tail(source, t)
                 other = losses.censored(loss, w, side, t, found[0], found[1], found[2])
                 own = Terms(
                     where(is_past, other.value, own.value),
@@ -117,7 +113,8 @@ def _equations(
                 job.previous, job.previous_shift, member, work, first, height, v, work.rows[_BEFORE]
             )
         if step != _COLD:
-            found = _weigh(source, work, band, first, v, work.rows[_BEFORE * (step == _WARM)])
+            fitted = work.rows[_BEFORE * (step == _WARM)]
+            found = _weigh(source, work, band, first, v, fitted, step == _NEWTON)
             value, energy = value + found[0], energy + found[1]
         if job.task == GIVEN_SWEEP:
             continue
@@ -165,7 +162,7 @@ def _solve_group(
         lanes(1.0),
         lanes(0.0),
     )
-    step = _COLD if is_cold else _NEWTON if source.kind == POISSON else _WARM
+    step = _COLD if is_cold else _NEWTON if source.loss_kind == POISSON else _WARM
     step, n_steps = _NEWTON if job.task == GIVEN_SWEEP else step, 0
     accuracy = job.accuracy[0]
     most = 0 if job.task == GIVEN_SWEEP else newton_rows.most_steps(accuracy)
@@ -180,7 +177,7 @@ def _solve_group(
             best[a, 0] = where(is_worse, best[a, 0], values[a, v])
         systems.minimise_group(own, v, count, job.nonnegative, job.keeps_sum)
         if step != _NEWTON:
-            if source.kind == POISSON:
+            if source.loss_kind == POISSON:
                 _move_inwards(own, v)
             step = _NEWTON
             continue
@@ -224,7 +221,7 @@ def working(
         for top in range(0, source.n, TILE_HEIGHT):
             height = min(TILE_HEIGHT, source.n - top)
             _fit(job.vectors, job.shift, member, work, top, height, v, work.rows[_FITTED])
-            _weigh(source, work, band, top, v, work.rows[_FITTED])
+            _weigh(source, work, band, top, v, work.rows[_FITTED], False)
             for j in range(height):
                 w, curvature = work.w.lanes[top + j, v], tiles[_CURVATURE, j, 0]
                 if not is_safe:

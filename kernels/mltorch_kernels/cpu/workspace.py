@@ -58,7 +58,7 @@ class _Shared:
             if (mask := getattr(cells, name)) is not None:
                 self.fields[name] = np.ascontiguousarray(mask.numpy())
         if loss := cells.loss:
-            self.fields |= {"kind": loss.kind, "loss": np.array(loss[1:])}
+            self.fields |= {"loss_kind": loss.kind, "loss": np.array(loss[1:])}
         if loss and cells.limits:
             (lower, upper), tail = _strided_pair(cells.limits), tail_of(loss.kind, loss.size)
             self.fields |= {"lower": lower, "upper": upper, "tail": tail.pieces}
