@@ -49,7 +49,9 @@ def everything(fit):
 def test_mlpca(rng, name, offset, shape):
     given, build = learnable(name, rng, shape)
     check(
-        lambda X, *each: everything(mltorch.mlpca(X, 2, noise=build(*each), offset=offset)),
+        lambda X, *each: everything(
+            mltorch.mlpca(X, 2, noise=build(*each), offset=offset, n_starts=1)
+        ),
         data(rng, shape),
         *given,
     )

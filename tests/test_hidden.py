@@ -78,9 +78,9 @@ def test_column_means_mend_a_fit_that_ran_off_into_scattered_gaps(seed):
     X = clean + 0.01 * rng.normal(size=clean.shape)
     X[rng.random(X.shape) < 0.8] = np.nan
     with pytest.warns(UnderdeterminedWarning, match=HIDDEN):
-        fit = mcr(X, 3, sd=0.01)
+        fit = mcr(X, 3, sd=0.01, n_starts=1)
     sd = np.where(np.isnan(X), np.nanstd(X), 0.01)
-    held = mcr(np.where(np.isnan(X), np.nanmean(X, 0), X), 3, sd=sd, tol=1e-7, n_starts=10)
+    held = mcr(np.where(np.isnan(X), np.nanmean(X, 0), X), 3, sd=sd, tol=1e-7)
     before, after = (np.std(each.reconstruct() - clean) / clean.std() for each in (fit, held))
     assert before > 1 and after < 0.4
 
@@ -191,8 +191,8 @@ def test_measured_gaps_raise_no_alarm(real_data):
     X = np.where(kinetic.missing_values_position, np.nan, kinetic.tensor)
     with warnings.catch_warnings(record=True) as caught, np.errstate(divide="ignore"):
         warnings.simplefilter("always")
-        parafac(X, 4, constraints="nonnegative")
-        mlpca(real_data("lrmf_dino_trimmed")["X"], 4)
+        parafac(X, 4, constraints="nonnegative", n_starts=1)
+        mlpca(real_data("lrmf_dino_trimmed")["X"], 4, n_starts=1)
         for rank in 3, 8:
-            mlpca(sdss["flux"], rank, sd=sdss["ivar"] ** -0.5)
+            mlpca(sdss["flux"], rank, sd=sdss["ivar"] ** -0.5, n_starts=1)
     assert not [each for each in caught if HIDDEN in str(each.message)]
