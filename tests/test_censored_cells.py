@@ -109,3 +109,12 @@ def test_a_workbook_has_commas_in_its_text_alone(tmp_path):
 def test_a_limit_is_not_fitted_as_a_measurement(read, call):
     with pytest.raises(ValueError, match=r"3 censored cells.*limits=table\.limits"):
         call(read(TEXT))
+
+
+def test_a_table_is_fitted_and_projected_with_its_limits(read):
+    table = read("sample,a,b,c\nx,<1.5,2,4\ny,2,4,8\nz,3,6,>10\n")
+    fit = mltorch.numpy.mlpca(table, 1, sd=0.2, limits=table.limits)
+    np.testing.assert_allclose(fit.reconstruct(), np.outer([1, 2, 3], [1, 2, 4]), atol=0.02)
+    turned = read("sample,c,b,a\nw,>1,8,<9\n")
+    new = fit.project(turned, sd=0.2, limits=turned.limits)
+    np.testing.assert_allclose(new.reconstruct(), [[4, 8, 16]], rtol=0.01)

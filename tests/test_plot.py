@@ -125,3 +125,17 @@ def test_the_sample_of_a_residual_map(rng, ax):
     assert plot.residuals(fit, X, sample=-1, ax=ax).get_title() == "sample 5"
     with pytest.raises(ValueError, match="from 0 to 4"):
         plot.residuals(fit, X, sample=5, ax=ax)
+
+
+def test_residuals_of_counts_and_of_censored_cells(rng):
+    def drawn(fit, X, **given):
+        return plot.residuals(fit, X, **given).collections[0].get_array().reshape(X.shape)
+
+    counts = rng.poisson(np.outer([2, 4, 6, 8], [1, 2, 3])) + 1.0
+    expected = np.outer(counts.sum(1), counts.sum(0)) / counts.sum()
+    fit = ml.mcr(counts, 1, loss="poisson")
+    np.testing.assert_allclose(drawn(fit, counts), (counts - expected) / expected**0.5, atol=1e-4)
+    assert plot.convergence(fit).get_title().startswith("converged at objective")
+    X = np.maximum(np.outer([1.0, 2, 3, 4], [1, 3, 5]), 2.5)
+    given = {"sd": 0.1, "limits": (2.5, None)}
+    np.testing.assert_allclose(drawn(ml.mlpca(X, 1, **given), X, **given), 0, atol=1e-3)

@@ -150,3 +150,33 @@ def test_the_chi2_test_serves_parafac(rng):
 def test_what_cannot_be_done_is_refused(rng, shape, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         select_rank(mixtures(rng, shape), [1], **options)
+
+
+def test_a_robust_loss_does_not_take_spikes_for_components(rng):
+    X = mixtures(rng, (40, 20), rank=3, sd=0.01)
+    X += 10 * (rng.random(X.shape) < 0.03)
+    options = {"method": "cv", "sd": 0.01, "n_starts": 1, "max_iter": 100}
+    assert select_rank(X, [2, 3, 4], loss="student", **options).rank == 3
+    assert select_rank(X, [2, 3, 4], **options).rank != 3
+
+
+def test_censored_cells_are_scored_by_their_likelihood(rng):
+    X = mixtures(rng, (40, 20), sd=0.01)
+    limit = np.where(np.arange(20) < 10, np.quantile(X, 0.5, axis=0), -np.inf)
+    X = np.maximum(X, limit)
+    options = {"method": "cv", "sd": 0.01, "n_starts": 1, "max_iter": 100}
+    found = select_rank(X, [1, 2, 3], limits=(limit, None), **options)
+    assert found.rank == 2 and 0.8 < found.rmsecv[1] < 1.2
+    assert "objective" in repr(found) and found.p_value is None
+    assert select_rank(X, [1, 2, 3], **options).rank == 3
+    with pytest.raises(ValueError, match="no test"):
+        select_rank(X, [1], sd=0.01, loss="huber")
+
+
+@pytest.mark.parametrize(("model", "link"), [("mcr", "identity"), ("mlpca", "log")])
+def test_counts_are_scored_by_their_deviance(rng, model, link):
+    signal = mixtures(rng, (50, 30), sd=0)
+    X = rng.poisson(30 * signal if link == "identity" else np.exp(3 * signal))
+    options = {"model": model, "method": "cv", "n_starts": 1, "max_iter": 100}
+    found = select_rank(X, [1, 2, 3], loss=mltorch.losses.Poisson(link), **options)
+    assert found.rank == 2 and 0.9 < found.rmsecv[1] < 1.3  # a cell's deviance is about 1

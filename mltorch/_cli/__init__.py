@@ -56,6 +56,9 @@ def main(argv: Sequence[str] | None = None, after_import: Callable[[], None] = l
 
 
 def _in_flags(message: str) -> str:
+    message = message.replace('losses.Poisson(link="log")', "--link log")
+    message = message.replace("losses.Poisson(read_sd=...)", "--read-sd")
+    message = message.replace('constraints="nonnegative"', "--constraint nonnegative")
     message = re.sub(r'\bmethod="(chi2|cv)"', r"--method \1", message)
     return re.sub(r'\bmemory_limit\b(="2GB")?', "--memory-limit", message).replace(
         "with device=", "with --device"

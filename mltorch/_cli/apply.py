@@ -12,9 +12,11 @@ import numpy as np
 import torch
 
 import mltorch
-from mltorch import plot
+from mltorch import losses, plot
+from mltorch._cli import weights
 from mltorch._cli.given import Shown, read_given
 from mltorch._cli.inputs import data_options, naming_cells, read_data
+from mltorch._cli.likelihood import Stated, name_of, read_likelihood
 from mltorch._cli.outputs import MODEL, Outputs, chi2_text, numbered
 from mltorch._data.call import remembered
 from mltorch._data.keys import as_objects
@@ -29,7 +31,8 @@ from mltorch._utils.warnings import holding_warnings, warn
 
 
 def run(arguments: argparse.Namespace) -> None:
-    outputs = Outputs(arguments, "predictions.csv", "scores.csv", "scores.png", "residuals.png")
+    files = "predictions.csv", "scores.csv", "scores.png", "residuals.png", *weights.FILES
+    outputs = Outputs(arguments, *files)
     path = arguments.model / MODEL if arguments.model.is_dir() else arguments.model
     saved, context = load_with_context(path, "cpu")
     model = unadapted(saved)
@@ -43,9 +46,10 @@ def run(arguments: argparse.Namespace) -> None:
     if isinstance(model, mltorch.Calibration) and arguments.memory_limit is not None:
         raise ValueError("A calibration takes no --memory-limit. Apply it to part of the file.")
     with naming_cells(data):
-        X, settings, shown, _ = read_given(arguments, data)
+        stated = _likelihood(arguments, data, model)
+        X, settings, shown, _ = read_given(arguments, data, stated.limits)
         if isinstance(model, mltorch.Calibration):
-            _predict(outputs, model.assess(X, **settings), data, context.get("responses"))
+            _predict(outputs, model.assess(X, **settings), data, context.get("responses"), stated)
             return
         if shown.errors is None:
             settings["noise"] = context.get("usual") or getattr(saved, "_usual", None)
@@ -53,8 +57,22 @@ def run(arguments: argparse.Namespace) -> None:
         found = drawn = model.project(X, **settings)
         if arguments.memory_limit is not None:
             with holding_warnings():  # they have just been given
-                drawn = model.project(shown.X, noise=shown.errors)
-        _project(outputs, found, data, drawn, shown)
+                drawn = model.project(shown.X, noise=shown.errors, limits=shown.limits)
+        _project(outputs, found, data, drawn, shown, stated)
+
+
+def _likelihood(arguments: argparse.Namespace, data: Table, model: Any) -> Stated:
+    """The limits are those of the new samples, and the loss is the model's."""
+    stated, own = read_likelihood(arguments, data), getattr(model, "_loss", None)
+    if arguments.loss is not None and (stated.loss or losses._Gaussian()) != (
+        own or losses._Gaussian()
+    ):
+        name = name_of(own)
+        raise ValueError(
+            f"The model applies the loss that it was fitted with, "
+            f"{name if name == 'gaussian' else own}. Drop --loss, or fit it again."
+        )
+    return stated._replace(loss=own)
 
 
 def _fitted_variables(path: Path, saved: Any, context: dict[str, Any]) -> Table:
@@ -125,21 +143,26 @@ def _read_like(arguments: argparse.Namespace, fitted: Table) -> Table:
 
 
 def _predict(
-    outputs: Outputs, found: mltorch.Prediction, data: Table, names: list[str] | None
+    outputs: Outputs,
+    found: mltorch.Prediction,
+    data: Table,
+    names: list[str] | None,
+    stated: Stated,
 ) -> None:
     values, sd = (each.reshape(len(each), -1) for each in (found.y, found.sd))
     names = names or numbered("y", values.shape[1])
     columns = [*names, *(f"{name} sd" for name in names), "leverage", "p_value"]
     table = torch.column_stack((values, sd, found.leverage, found.p_value))
     outputs.table("predictions", data, 0, columns, table)
-    summary = {
+    summary, lines = stated.described(data)
+    summary |= {
         "samples": data.labels[0],
         "responses": names,
         "predictions": values,
         "sd": sd,
         "p_value": found.p_value,
     }
-    outputs.finish(data, summary, _outside(found.p_value), _listed(data, names, values))
+    outputs.finish(data, summary, lines | _outside(found.p_value), _listed(data, names, values))
 
 
 def _project(
@@ -148,6 +171,7 @@ def _project(
     data: Table,
     drawn: mltorch.Projection,
     shown: Shown,
+    stated: Stated,
 ) -> None:
     """`drawn` is the projection of the samples that are `shown`."""
     errors = shown.errors
@@ -161,13 +185,19 @@ def _project(
     )
     outputs.plot("scores", partial(plot.scores, drawn, labels=shown.data))
     outputs.plot(
-        "residuals", partial(plot.residuals, drawn, shown.X, noise=errors, labels=shown.data)
+        "residuals",
+        partial(
+            plot.residuals, drawn, shown.X, noise=errors, limits=shown.limits, labels=shown.data
+        ),
     )
-    lines = {"chi2": chi2_text(found.chi2.sum()), "dof": str(int(found.dof.sum()))}
-    lines |= {} if errors is None else _outside(upper_tail(found.chi2, found.dof))
-    summary = {"samples": data.labels[0], "chi2": found.chi2.sum(), "dof": found.dof.sum()}
+    summary, lines = stated.described(data)
+    lines |= {"chi2": chi2_text(found.chi2.sum()), "dof": str(int(found.dof.sum()))}
+    if errors is not None and stated.limits is None and name_of(stated.loss) == "gaussian":
+        lines |= _outside(upper_tail(found.chi2, found.dof))
+    summary |= {"samples": data.labels[0], "chi2": found.chi2.sum(), "dof": found.dof.sum()}
     if drawn is found:  # those of streamed data are too many for anything but their table
-        summary |= {"scores": found.scores, "sd": sd}
+        entries, told = weights.add_weights(outputs, found, shown)
+        summary, lines = summary | {"scores": found.scores, "sd": sd} | entries, lines | told
     outputs.finish(data, summary, lines, _listed(data, names, found.scores))
 
 

@@ -252,6 +252,7 @@ def _files(command: argparse.ArgumentParser) -> None:
         metavar="FRACTION",
         help="add so much of the mean variance to its diagonal",
     )
+    _likelihood(command.add_argument_group("loss and limits").add_argument)
     add = command.add_argument_group("reading").add_argument
     add("--header", action=_SWITCH, help="whether the first row holds names")
     add("--labels", action=_SWITCH, help="whether the first column holds names")
@@ -264,13 +265,36 @@ def _files(command: argparse.ArgumentParser) -> None:
         help="a number or text that marks a missing value, as in --missing=-999; may be repeated",
     )
     add("--keep-order", action="store_true", help="do not reverse an axis of falling numbers")
-    _layout(add, "sd-", "the file of errors, if it differs")
+    _layout(add, "sd-", "a file of errors or limits, if it differs")
     add = command.add_argument_group("running and writing").add_argument
     add("--device", default="auto", help="cpu, cuda, or auto: CUDA for large data (default)")
     add("--out", type=Path, metavar="DIR", help="write tables, plots and a summary here")
     add("--force", action="store_true", help="replace results already in DIR")
     add("--plots", action=_SWITCH, default=True, help="whether to write plots (default: yes)")
     add("--json", action="store_true", help="print the summary as JSON")
+
+
+def _likelihood(add: Any) -> None:
+    add(
+        "--loss",
+        choices=("gaussian", "huber", "student", "poisson"),
+        help="huber and student withstand outliers; poisson is for counts (default: gaussian)",
+    )
+    add("--threshold", type=float, metavar="SD", help="for huber (default: 4)")
+    add("--df", type=float, metavar="N", help="for student: its degrees of freedom (default: 4)")
+    add(
+        "--link",
+        choices=("identity", "log"),
+        help="for poisson: identity (default) with a non-negative model, log with any other",
+    )
+    add("--gain", type=float, metavar="VALUE", help="for poisson: that of one count (default: 1)")
+    add("--read-sd", type=float, metavar="SD", help="for poisson: read noise (default: 0)")
+    for flag, kind in ("--below", "detection"), ("--above", "saturation"):
+        add(
+            flag,
+            metavar="FILE|NUMBER",
+            help=f"{kind} limits, laid out like --sd: a cell at or {flag[2:]} one is censored",
+        )
 
 
 def _bench(add: Any) -> None:

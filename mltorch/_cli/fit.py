@@ -9,8 +9,10 @@ from typing import Any
 
 import mltorch
 from mltorch import plot
+from mltorch._cli import weights
 from mltorch._cli.given import Shown, read_given
 from mltorch._cli.inputs import naming_cells, read_data
+from mltorch._cli.likelihood import read_likelihood, warn_if_unscaled
 from mltorch._cli.outputs import MODEL, Outputs, chi2_text, numbered
 from mltorch._io.table import Table
 from mltorch._utils.warnings import holding_warnings
@@ -33,7 +35,7 @@ def search_settings(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    outputs, name = Outputs(arguments, MODEL, *_TABLES, *_PLOTS), arguments.command
+    outputs, name = Outputs(arguments, MODEL, *_TABLES, *weights.FILES, *_PLOTS), arguments.command
     data, rank = read_data(arguments), arguments.rank
     n_modes = data.values.ndim
     if (n_modes == 2) != (name in ("mlpca", "mcr")):
@@ -47,50 +49,60 @@ def run(arguments: argparse.Namespace) -> None:
         else {"constraints": by_mode(arguments.constraint, n_modes)}
     )
     with naming_cells(data):
-        given = read_given(arguments, data)
-        settings = given.settings | own | search_settings(arguments)
+        stated = read_likelihood(arguments, data)
+        given = read_given(arguments, data, stated.limits)
+        warn_if_unscaled(stated, given.shown.errors)
+        settings = given.settings | stated.settings() | own | search_settings(arguments)
         if arguments.checkpoint is not None:
             settings["checkpoint"] = arguments.checkpoint
         rank = rank[0] if isinstance(rank, list) and len(rank) == 1 else rank
         fit = getattr(mltorch, name)(given.X, rank, **settings)
-    summary = {"model": name, "rank": rank, **own}
+    summary, lines = stated.described(data)
+    summary |= {"model": name, "rank": rank, **own}
     summary |= {
         key: getattr(fit, key)
-        for key in ("chi2", "dof", "p_value", "converged", "n_iter", "n_agreed")
+        for key in ("objective", "chi2", "dof", "p_value", "converged", "n_iter", "n_agreed")
     }
-    lines = {
+    lines |= {
         "rank": f"{rank}" + "".join(f", {key}: {value}" for key, value in own.items() if value),
         "chi2": chi2_text(fit.chi2),
     }
-    if fit.dof is not None:
+    if stated.settings():
+        lines["objective"] = chi2_text(fit.objective)
+    if fit.p_value is not None:
         lines |= {"dof": fit.dof, "p-value": f"{float(fit.p_value):.3g}"}
     lines["converged"] = f"{'yes' if fit.converged else 'NO'}, {fit.n_iter} iterations"
     summary |= {"n_starts": len(fit.start_chi2), "other_minima": fit.other_minima}
     if len(fit.start_chi2) > 1:
-        lines["starts"] = f"{fit.n_agreed} of {len(fit.start_chi2)} reached this chi2"
+        what = "objective" if stated.settings() else "chi2"
+        lines["starts"] = f"{fit.n_agreed} of {len(fit.start_chi2)} reached this {what}"
     if len(fit.other_minima):
         lines["other minima"] = ", ".join(map(chi2_text, fit.other_minima[:_MINIMA_SHOWN]))
     if name == "mlpca":
         summary |= {"singular_values": fit.singular_values, "kernels": fit._kernels}
         lines["kernels"] = fit._kernels
+    if arguments.memory_limit is None:
+        entries, told = weights.add_weights(outputs, fit, given.shown)
+        summary, lines = summary | entries, lines | told
     _add_tables(outputs, fit, data)
     _add_plots(outputs, fit, given.shown, is_whole=arguments.memory_limit is None)
     if arguments.out is not None:
-        _, X, errors = given.shown
+        _, X, errors, _ = given.shown
         outputs.model(fit, data, usual=None if errors is None else usual_errors(errors, X))
     outputs.finish(data, summary | {"device": str(given.device)}, lines)
 
 
 def _add_plots(outputs: Outputs, fit: Any, shown: Shown, is_whole: bool) -> None:
-    data, X, errors = shown
+    data, X, errors, limits = shown
 
     @cache
     def projected() -> mltorch.Projection:
         with holding_warnings():  # the fit has given them
-            return fit.project(X, noise=errors)
+            return fit.project(X, noise=errors, limits=limits)
 
     def residuals(ax: Any) -> None:
-        plot.residuals(fit if is_whole else projected(), X, noise=errors, labels=data, ax=ax)
+        drawn = fit if is_whole else projected()
+        plot.residuals(drawn, X, noise=errors, limits=limits, labels=data, ax=ax)
 
     outputs.plot("scores", lambda ax: plot.scores(projected(), labels=data, ax=ax))
     for mode in range(1, X.ndim):

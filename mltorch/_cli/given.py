@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mltorch._cli.inputs import on_device, read_errors, read_sd
+from mltorch._cli.likelihood import of_rows
 from mltorch._data.samples import Samples
 from mltorch._io.table import Table
 from mltorch._utils.devices import resolve_device
@@ -24,20 +25,22 @@ class Shown(NamedTuple):
     data: Table
     X: Tensor
     errors: Noise | None
+    limits: tuple[Any, Any] | None
 
 
 class Given(NamedTuple):
     X: Any
-    settings: dict[str, Any]  # the errors, and where to compute
+    settings: dict[str, Any]  # the errors, the limits, and where to compute
     shown: Shown
     device: torch.device
 
 
-def read_given(arguments: argparse.Namespace, data: Table) -> Given:
-    if arguments.memory_limit is None or data.limits:
+def read_given(arguments: argparse.Namespace, data: Table, limits: tuple[Any, Any] | None) -> Given:
+    own = {} if limits is None else {"limits": limits}
+    if arguments.memory_limit is None:
         X = on_device(arguments, data)
         errors = read_errors(arguments, data, X)
-        return Given(X, {"noise": errors}, Shown(data, X, errors), X.device)
+        return Given(X, {"noise": errors, **own}, Shown(data, X, errors, limits), X.device)
     for flag in "constant", "replicates":
         if getattr(arguments, flag) is not None:
             raise ValueError(
@@ -52,8 +55,9 @@ def read_given(arguments: argparse.Namespace, data: Table) -> Given:
     rows = torch.arange(count) * len(data.values) // count
     X, errors = samples.of_rows(rows)
     names = [data.labels[0][row] if data.labels[0] else str(row + 1) for row in rows.tolist()]
-    some = replace(data, values=X.numpy(), labels=(names, *data.labels[1:]))
-    settings = {"sd": sd, "noise": noise, "device": device, "memory_limit": limit}
-    return Given(
-        data.values, settings, Shown(some, X, errors if samples.has_errors else None), device
+    some = replace(data, values=X.numpy(), labels=(names, *data.labels[1:]), _sides=None)
+    settings = {"sd": sd, "noise": noise, "device": device, "memory_limit": limit, **own}
+    shown = Shown(
+        some, X, errors if samples.has_errors else None, of_rows(limits, data, rows.numpy())
     )
+    return Given(data.values, settings, shown, device)

@@ -50,8 +50,6 @@ def read_data(arguments: argparse.Namespace, like: Table | None = None) -> Table
 
 
 def on_device(arguments: argparse.Namespace, data: Table) -> Tensor:
-    if censored := data._censored():
-        raise ValueError(f"{censored}, which this command cannot use. Name them with --missing.")
     return as_tensor(data.values, "X").to(resolve_device(arguments.device, data.values.size))
 
 

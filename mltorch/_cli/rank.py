@@ -12,6 +12,7 @@ import mltorch
 from mltorch import plot
 from mltorch._cli.fit import by_mode, search_settings
 from mltorch._cli.inputs import naming_cells, on_device, read_data, read_errors
+from mltorch._cli.likelihood import read_likelihood, warn_if_unscaled
 from mltorch._cli.outputs import Outputs
 from mltorch._inference.rank import NoTest, RankSelection, cross_validated
 from mltorch._io.table import Table
@@ -21,22 +22,26 @@ from mltorch._utils.warnings import holding_warnings, warn
 def run(arguments: argparse.Namespace) -> None:
     outputs, data = Outputs(arguments, "ranks.csv", "ranks.png"), read_data(arguments)
     X, (model, own) = on_device(arguments, data), _model(arguments, data)
+    stated = read_likelihood(arguments, data)
     with naming_cells(data):
         settings = {"noise": read_errors(arguments, data, X), **own, **search_settings(arguments)}
-        found, method = _selected(arguments, X, model, settings)
+        warn_if_unscaled(stated, settings["noise"])
+        found, method = _selected(arguments, X, model, settings | stated.settings())
     columns = {name: getattr(found, name) for name in ("chi2", "dof", "p_value", "rmsecv")}
+    columns |= {"objective": found.objective} if stated.settings() else {}
     present = {name: each.double() for name, each in columns.items() if each is not None}
     labels = list(map(str, found.ranks))
     outputs.rows("ranks", "rank", labels, list(present), torch.stack(list(present.values()), 1))
     outputs.plot("ranks", partial(plot.ranks, found))
-    summary = {
+    summary, lines = stated.described(data)
+    summary |= {
         "model": model,
         "method": "chi2" if found.rmsecv is None else "cv",
         **{name: getattr(found, name) for name in ("rank", "minimum", "elbow", "ranks")},
         **columns,
         "converged": all(fit.converged for fit in found.fits.values()),
     }
-    outputs.finish(data, summary, {"model": model, "method": method}, repr(found))
+    outputs.finish(data, summary, lines | {"model": model, "method": method}, repr(found))
 
 
 def _model(arguments: argparse.Namespace, data: Table) -> tuple[str, dict[str, Any]]:
@@ -69,6 +74,8 @@ def _selected(
         if errors is None:
             warn("No errors were given, so the test takes every sd as 1. Use --method cv.")
         return select(), "chi2 test"
+    if "loss" in settings or "limits" in settings:
+        return select(method="cv"), "cross-validation, as chi2 has no test here"
     if errors is None:
         return select(method="cv"), "cross-validation, as no errors were given"
     try:

@@ -11,12 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mltorch._data.likelihood import Likelihood
 from mltorch._data.sampling import seeded
 from mltorch._data.tensors import working_dtype
 from mltorch._utils.settings import settings
 from mltorch._utils.warnings import holding_warnings
 from mltorch.noise._independent import resolve
-from mltorch_kernels.cells import is_observed
+from mltorch_kernels.cells import Block, is_observed
+from mltorch_kernels.losses import LOG_POISSON
+from mltorch_kernels.reweighting import terms_at
 
 # A fold's predictions settle long before its factors do, or run off for ever at too high a rank.
 _FOLD_SEARCH = {"n_starts": 1, "tol": 1e-6, "max_iter": 100}
@@ -26,12 +29,15 @@ _EXACT = 1e-9  # of the data's size; below it, errors tell only where the iterat
 _STEEP = 0.2
 
 
-def assign_folds(observed: Tensor, n_folds: int, needed: int, seed: int | None) -> Tensor:
+def assign_folds(
+    observed: Tensor, measured: Tensor, n_folds: int, needed: int, seed: int | None
+) -> Tensor:
     """The fold in which each cell is held out, or -1 if there is none.
 
     The folds are diagonals (Wold 1978) of the shuffled array, so each takes an even share of every
     slice. A slice that is sparser than most, and would keep fewer than `needed` cells, loses none:
-    its predictions would be poor at every rank, and hide the differences between them.
+    its predictions would be poor at every rank, and hide the differences between them. Only the
+    `measured` cells count for that, and not the censored ones.
     """
     generator = seeded(seed)
     places = (torch.randperm(size, generator=generator, device="cpu") for size in observed.shape)
@@ -42,7 +48,7 @@ def assign_folds(observed: Tensor, n_folds: int, needed: int, seed: int | None) 
         held = folds == fold
         for mode in range(observed.ndim if held.any() else 0):
             others = [each for each in range(observed.ndim) if each != mode]
-            kept = (observed & ~held).sum(others, keepdim=True)
+            kept = (measured & ~held).sum(others, keepdim=True)
             usual = int(kept[held.sum(others, keepdim=True) > 0].median())
             folds.masked_fill_(held & (kept < max(1, min(needed, usual))), -1)
     return folds
@@ -63,9 +69,11 @@ def fold_losses(
     """
     X, dtype = X.detach(), working_dtype(X.device)
     sd = resolve(options.get("sd"), options.get("noise"))._sd(X.shape).to(X.device, dtype)
-    sd, X = sd.expand(X.shape), X.to(torch.promote_types(X.dtype, torch.float32))
+    sd = sd.expand(X.shape)
+    likelihood = Likelihood.of(options.get("loss"), options.get("limits"), X)
     observed = is_observed(X, sd)
-    folds = assign_folds(observed, n_folds, ranks[-1] + 2, options.get("seed", 0))
+    measured = observed & ~likelihood.censored(X) if likelihood else observed
+    folds = assign_folds(observed, measured, n_folds, ranks[-1] + 2, options.get("seed", 0))
     used = [fold for fold in range(n_folds) if (folds == fold).any()]
     if len(used) < 3:
         raise ValueError(
@@ -78,7 +86,8 @@ def fold_losses(
     if search["n_starts"] == "auto":
         search["n_starts"] = 1
 
-    columns = []
+    search["limits"] = likelihood and likelihood.limits  # as they were rounded to the dtype of X
+    columns, X = [], X.to(torch.promote_types(X.dtype, torch.float32))
     for some in folds.new_tensor(used).split(max(1, settings().batch_numbers // X.numel())):
         held = folds == some.view(-1, *[1] * X.ndim)
         stack, rows = X.masked_fill(held, math.nan), []
@@ -86,15 +95,28 @@ def fold_losses(
             with holding_warnings():  # whatever goes wrong in a fold shows in its predictions
                 predicted = fit_batch(stack, rank, **search).reconstruct()
             pairs = zip(predicted, held, strict=True)
-            rows.append(torch.stack([_mean_loss(X[at], sd[at], own[at]) for own, at in pairs]))
+            rows.append(torch.stack([_mean_loss(X, sd, likelihood, *pair) for pair in pairs]))
         columns.append(torch.stack(rows))
     losses = torch.cat(columns, 1).nan_to_num(math.inf, math.inf)
     losses = losses.clamp(min=(_EXACT * (X / sd)[observed].abs().mean()).square())
     return losses.minimum(_WILD * losses.median(1, keepdim=True).values)
 
 
-def _mean_loss(values: Tensor, sd: Tensor, predicted: Tensor) -> Tensor:
-    return ((values.to(sd) - predicted) / sd).square().mean()
+def _mean_loss(
+    X: Tensor, sd: Tensor, likelihood: Likelihood | None, predicted: Tensor, held: Tensor
+) -> Tensor:
+    x, sd, predicted = X[held].to(sd), sd[held], predicted[held].to(sd)
+    if likelihood is None:
+        return ((x - predicted) / sd).square().mean()
+    loss, side = likelihood.loss._for_kernels(), None
+    if likelihood.limits is not None:
+        lower, upper = (each.to(held.device)[held].to(sd) for each in likelihood.limits)
+        side, x = (x >= upper).to(sd) - (x <= lower).to(sd), x.clamp(lower, upper)
+    fitted = predicted.log() if loss.kind == LOG_POISSON else predicted
+    mean: Tensor = terms_at(
+        loss, Block(torch.ones_like(x), x / sd, side, None), fitted / sd
+    ).value.mean()
+    return mean.masked_fill(predicted.isnan().any(), math.inf)
 
 
 def simplest_near_minimum(losses: Tensor) -> int:

@@ -42,10 +42,11 @@ class RankSelection(Result):
         lowest whose held-out error is within a standard error of the minimum.
     fits : dict of int to a fit
         Each is of all the cells. Past a cross-validated `rank`, they have one start by default.
-    ranks, chi2, dof, p_value
+    ranks, objective, chi2, dof, p_value
         One entry for each rank, in rising order. `dof` and `p_value` are None if the fits' are.
     rmsecv : (ranks,) or None
-        The root mean square of the held-out cells' errors, each over its sd.
+        The root mean square of the held-out cells' errors, each over its sd. Under a loss or
+        limits, the root of their mean loss.
     minimum, elbow : int or None
         The rank with the least `rmsecv`, and the last to which it falls steeply. These three are
         None after the χ² test.
@@ -65,6 +66,10 @@ class RankSelection(Result):
         return None if self.rmsecv is None else self.ranks[int(self.rmsecv.argmin())]
 
     @property
+    def objective(self) -> Tensor:
+        return torch.stack([fit.objective for fit in self.fits.values()])
+
+    @property
     def chi2(self) -> Tensor:
         return torch.stack([fit.chi2 for fit in self.fits.values()])
 
@@ -81,7 +86,8 @@ class RankSelection(Result):
     def __repr__(self) -> str:
         marks = {"selected": self.rank, "minimum": self.minimum, "elbow": self.elbow}
         last = f"{'dof':>10} {'p_value':>10}" if self.rmsecv is None else f"{'rmsecv':>12}"
-        lines = [f"rank {'chi2':>14} {last}"]
+        name = "objective" if self.fits[self.ranks[0]]._loss else "chi2"
+        lines = [f"rank {name:>14} {last}"]
         for place, (rank, fit) in enumerate(self.fits.items()):
             if self.rmsecv is None:
                 last = f"{fit.dof:10} {fit.p_value.item():10.3g}"
@@ -89,7 +95,7 @@ class RankSelection(Result):
                 last = f"{self.rmsecv[place].item():12.5g}"
             notes = [name for name, marked in marks.items() if marked == rank]
             notes += ["not converged"] * (not fit.converged)
-            lines.append("  ".join([f"{rank:4} {fit.chi2.item():14.8g} {last}", *notes]))
+            lines.append("  ".join([f"{rank:4} {fit.objective.item():14.8g} {last}", *notes]))
         if self.rmsecv is not None and self.ranks[0] < self.ranks[-1] == self.rank:
             lines.append("The error still falls at the highest rank tried.")
         return "\n".join(lines)
@@ -121,9 +127,9 @@ def select_rank(
     model : "mlpca", "mcr" or "parafac"
     method : "chi2" or "cv"
         The χ² test believes `sd`: if that is too small every rank is rejected, and if it is too
-        large too low a rank passes. It does not hold under non-negativity. Cross-validation holds
-        cells out, and predicts them from the others. It needs no `sd`, but weights the cells by
-        one if it is given. Its errors must be independent.
+        large too low a rank passes. It does not hold under non-negativity, a loss or limits.
+        Cross-validation holds cells out, predicts them from the others, and scores them by the
+        loss. It needs no `sd`, but uses one if it is given. Errors must be independent.
     alpha : float
         The χ² test rejects a rank if its p-value is below this.
     folds : int
@@ -179,9 +185,9 @@ def select_rank(
             fit_at = partial(fit_at, n_starts=1)
         with holding_warnings() as held:
             fit = fit_at(rank)
-            if model == "mlpca" and lower is not None and fit.chi2 > lower.chi2:
+            if model == "mlpca" and lower is not None and fit.objective > lower.objective:
                 # More components cannot truly fit worse.
-                fit = min(fit, fit_at(rank, init=lower), key=lambda each: each.chi2.item())
+                fit = min(fit, fit_at(rank, init=lower), key=lambda each: each.objective.item())
         fits[rank] = lower = fit
         if method == "chi2":
             _check_testable(fit)
@@ -207,7 +213,7 @@ def _checked_options(
         )
     if model != "mlpca" and offset is not None:
         raise ValueError(f"Only MLPCA has offsets, and {model} does not. Drop offset.")
-    passed_on = "sd", "noise", "constraints", "memory_limit", "device", "group"
+    passed_on = "sd", "noise", "loss", "limits", "constraints", "memory_limit", "device", "group"
     check_passed_on(options, "select_rank", passed_on)
     if method == "cv":
         for name in "memory_limit", "group":
@@ -239,8 +245,8 @@ def _check_shape(X: Tensor, model: str, highest: int, offset: Offset) -> None:
 def _check_testable(fit: Any) -> None:
     if fit.p_value is None:
         raise NoTest(
-            "Under non-negativity and other constraints that may bind, chi² follows no χ² law, so "
-            'there is no test. Use method="cv".'
+            "Under a loss, limits, or constraints such as non-negativity, chi² follows no χ² law, "
+            'so there is no test. Use method="cv".'
         )
 
 

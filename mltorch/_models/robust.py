@@ -60,19 +60,28 @@ class ReportsLoss:
                 f"X has shape {tuple(X.shape)}, but the fit is of {tuple(fitted.shape)}. Pass the "
                 "data that were fitted."
             )
-        X, dtype = X.to(fitted.device), working_dtype(fitted.device)
-        sd, residual = resolve(sd, None)._sd(X.shape).to(X.device, dtype), X.to(dtype) - fitted
-        if (given := Likelihood.of(None, limits, X)) and given.limits:
-            lower, upper = (each.to(X.device) for each in given.limits)
-            residual = residual.where(lower < X, (lower - fitted).clamp(max=0))
-            residual = residual.where(upper > X, (upper - fitted).clamp(min=0))
-        is_seen = is_observed(X, sd.expand(X.shape)) & ~fitted.isnan()
-        weights = (
-            (self._loss or _Gaussian())._weight(residual / sd).masked_fill_(~is_seen, math.nan)
-        )
+        weights = weights_of(self._loss or _Gaussian(), fitted, X, sd, limits)
         if by_sample:
             weights = weights.flatten(self.chi2.ndim + 1).nanmean(-1)
         return narrow(weights, fitted.dtype)
+
+
+def residuals_of(fitted: Tensor, X: Tensor, limits: Any) -> Tensor:
+    """That of a censored cell is by how much the fit falls short of its limit, or zero."""
+    X, fitted = X.to(fitted.device), fitted.to(working_dtype(fitted.device))
+    residual = X - fitted
+    if (given := Likelihood.of(None, limits, X)) and given.limits:
+        lower, upper = (each.to(X.device) for each in given.limits)
+        residual = (lower - fitted).clamp(max=0).where(lower >= X, residual)
+        residual = (upper - fitted).clamp(min=0).where(upper <= X, residual)
+    return residual
+
+
+def weights_of(loss: _Gaussian, fitted: Tensor, X: Tensor, sd: Any, limits: Any) -> Tensor:
+    """NaN in the missing cells."""
+    residual = residuals_of(fitted, X, limits)
+    sd = resolve(sd, None)._sd(X.shape).to(residual).expand(X.shape)
+    return loss._weight(residual / sd).masked_fill_(~is_observed(residual, sd), math.nan)
 
 
 def row_chi2(cells: Cells, basis: Basis, coefficients: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ from mltorch._data.roles import applied_to
 from mltorch._data.tensors import as_tensor
 from mltorch._io.table import Array, Table
 from mltorch._models.result import Fit
+from mltorch._models.robust import residuals_of
+from mltorch.losses import Poisson
 from mltorch.noise._independent import resolve
 from mltorch.plot._axes import array, axes, check_labels, mode_name, positions, unwrapped
 
@@ -26,6 +28,7 @@ def residuals(
     *,
     sd: Any = None,
     noise: Any = None,
+    limits: Any = None,
     sample: int | None = None,
     labels: Table | None = None,
     ax: Any = None,
@@ -38,8 +41,9 @@ def residuals(
     ----------
     fit : a fit or a Projection
         Of two or more ways.
-    X, sd, noise
-        The data that were fitted, and their errors.
+    X, sd, noise, limits
+        The data that were fitted, with their errors and limits. A censored cell has a residual only
+        if the fit is on the wrong side of its limit. Counts have the sd of their fitted values.
     sample : int, optional
         The one to show of data with three or more ways. The default is the worst fitted.
     labels : mltorch.io.Table, optional
@@ -66,17 +70,21 @@ def residuals(
     >>> mltorch.plot.residuals(mltorch.parafac(X, 1), X).get_title()
     'sample 3'
     """
-    fitted, values = array(unwrapped(fit, Fit, mltorch.Projection).reconstruct()), as_tensor(X, "X")
+    fit, values = unwrapped(fit, Fit, mltorch.Projection), as_tensor(X, "X")
+    fitted = fit.reconstruct().detach()
     if fitted.shape != values.shape or fitted.ndim < 2:
         raise ValueError(
-            f"X has shape {tuple(values.shape)}, but this needs the fitted data, {fitted.shape}, "
-            "of two or more ways."
+            f"X has shape {tuple(values.shape)}, but this needs the fitted data, "
+            f"{tuple(fitted.shape)}, of two or more ways."
         )
     check_labels(labels, dict(enumerate(fitted.shape)))
     errors = array(resolve(sd, noise)._sd(values.shape))
+    if isinstance(loss := fit._loss, Poisson):
+        errors = np.sqrt(loss.gain * array(fitted) + loss.read_sd**2).clip(np.finfo(float).tiny)
     with np.errstate(all="ignore"):
-        scaled = np.where(errors < np.inf, (array(values) - fitted) / errors, np.nan)
-        if sd is None and noise is None:
+        residual = array(residuals_of(fitted, values, limits))
+        scaled = np.where(errors < np.inf, residual / errors, np.nan)
+        if sd is None and noise is None and loss is None:
             scaled /= np.sqrt(np.nanmean(scaled**2)) or 1
     first, title = int(scaled.ndim > 2), ""
     if first:
@@ -184,7 +192,7 @@ def _leave_out_wild_ranks(ax: Any, errors: Array) -> None:
 
 
 def convergence(fit: Any, *, ax: Any = None) -> Any:
-    """How far above its last value chi² was after each iteration.
+    """How far above its last value chi², or the objective, was after each iteration.
 
     Parameters
     ----------
@@ -212,13 +220,14 @@ def convergence(fit: Any, *, ax: Any = None) -> Any:
     True
     """
     fit = unwrapped(fit, Fit)
-    history, ax = array(fit.history), axes(ax, "iteration", "chi² less its last value")
+    name = "objective" if fit._loss else "chi²"
+    history, ax = array(fit.history), axes(ax, "iteration", f"{name} less its last value")
     excess = history - history[-1]
     iterations = np.arange(1, len(history) + 1)
     ax.plot(iterations, np.where(excess > 0, excess, np.nan), "o-", markersize=3)
     state = "converged" if fit.converged else "NOT converged"
     ax.set(
-        title=f"{state} at chi² = {history[-1]:.8g}",
+        title=f"{state} at {name} = {history[-1]:.8g}",
         xlim=(0.5, len(history) + 0.5),
         yscale="log" if (excess > 0).any() else "linear",
     )
