@@ -63,7 +63,7 @@ def test_cross_validation_finds_the_true_rank_without_sd(rng, model, shape):
 
 def test_the_held_out_error_is_that_of_new_measurements(rng):
     """At the true rank it is the sd, and a little more for the error of the fit."""
-    sd = 0.01 * 10 ** rng.uniform(0, 1, (80, 40))
+    sd = 0.01 * rng.uniform(1, 3, (80, 1)) * rng.uniform(1, 3, 40)
     X = mixtures(rng, sd.shape, sd=sd) + 5 * rng.random(40)
     found = select_rank(X, [1, 2, 3], method="cv", sd=sd, offset="columns")
     assert found.rank == found.minimum == 2
@@ -89,10 +89,16 @@ def test_ranks_that_overfit_wildly_and_rows_with_few_cells(rng):
 
 def test_one_wild_fold_does_not_decide(rng):
     X = mixtures(rng, (30, 12), sd=0.003)
-    sd = np.ones_like(X)
-    X[0, 0], sd[0, 0] = X[0, 0] + 0.01, 1e-4  # easy to fit, and a huge error when held out
-    found = select_rank(X, [1, 2], method="cv", sd=sd)
-    assert found.rank == 2 and found.rmsecv[1] < 0.01
+    X[0, 0] += 1  # a loss of 2700 among the 50 cells of its fold
+    found = select_rank(X, [1, 2], method="cv", sd=0.003, loss="huber", n_starts=1)
+    assert found.rank == 2 and found.rmsecv[1] < 1.6
+
+
+def test_a_few_cells_with_far_too_small_an_sd_do_not_decide(rng):
+    X = mixtures(rng, (40, 20))
+    sd = np.where(rng.random(X.shape) < 0.02, 1e-4, 0.01)
+    found = select_rank(X, [1, 2], method="cv", sd=sd, n_starts=1)
+    assert found.rank == 2 and found.rmsecv[1] < 3
 
 
 def test_exact_data_have_their_own_rank(rng):

@@ -87,6 +87,7 @@ def fold_losses(
         search["n_starts"] = 1
 
     search["limits"] = likelihood and likelihood.limits  # as they were rounded to the dtype of X
+    sd = _floored(sd, observed)
     columns, X = [], X.to(torch.promote_types(X.dtype, torch.float32))
     for some in folds.new_tensor(used).split(max(1, settings().batch_numbers // X.numel())):
         held = folds == some.view(-1, *[1] * X.ndim)
@@ -100,6 +101,20 @@ def fold_losses(
     losses = torch.cat(columns, 1).nan_to_num(math.inf, math.inf)
     losses = losses.clamp(min=(_EXACT * (X / sd)[observed].abs().mean()).square())
     return losses.minimum(_WILD * losses.median(1, keepdim=True).values)
+
+
+def _floored(sd: Tensor, observed: Tensor) -> Tensor:
+    """No less than the product of one typical factor for each of the cell's slices.
+
+    A prediction is only as precise as the cells that it is made from. Scored by their own sd, a few
+    very precise cells would decide the rank.
+    """
+    logs = sd.log().masked_fill_(~observed, math.nan)
+    typical = (1 - sd.ndim) * logs.nanmean()
+    for mode in range(sd.ndim):
+        others = [each for each in range(sd.ndim) if each != mode]
+        typical = typical + logs.nanmean(others, keepdim=True)
+    return sd.maximum(typical.exp())
 
 
 def _mean_loss(

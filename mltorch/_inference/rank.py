@@ -45,8 +45,8 @@ class RankSelection(Result):
     ranks, objective, chi2, dof, p_value
         One entry for each rank, in rising order. `dof` and `p_value` are None if the fits' are.
     rmsecv : (ranks,) or None
-        The root mean square of the held-out cells' errors, each over its sd. Under a loss or
-        limits, the root of their mean loss.
+        The root mean square of the held-out cells' errors, each over its sd or, if that is larger,
+        the sd typical of its row and column. Under a loss or limits, the root of their mean loss.
     minimum, elbow : int or None
         The rank with the least `rmsecv`, and the last to which it falls steeply. These three are
         None after the χ² test.
