@@ -21,7 +21,7 @@ from mltorch._cli.inputs import (
     read_groups,
     side_options,
 )
-from mltorch._cli.likelihood import Stated, read_likelihood, warn_if_unscaled
+from mltorch._cli.likelihood import refuse_in_calibration
 from mltorch._cli.outputs import MODEL, Outputs, numbered
 from mltorch._io.options import Options
 from mltorch._io.read import read_table
@@ -45,13 +45,12 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.method,
         read_data(arguments),
     )
+    refuse_in_calibration(arguments, data)
     X, references = on_device(arguments, data), _references(arguments, data)
     y, names = references.values, references.labels[1] or numbered("y", references.values.shape[1])
-    stated = _likelihood(arguments, data)
-    settings, validation = _settings(arguments, references) | stated.settings(), None
+    settings, validation = _settings(arguments, references), None
     with naming_cells(data):
         settings["noise"] = read_errors(arguments, data, X)
-        warn_if_unscaled(stated, settings["noise"])
         if arguments.max_rank is None:
             model = getattr(mltorch, method)(
                 X, y, *[arguments.rank] * (method != "cls"), **settings
@@ -62,8 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
                 X, y, ranks, method, folds=arguments.folds, groups=groups, **settings
             )
             model = validation.models[validation.rank]
-    summary, lines = stated.described(data)
-    summary |= {
+    summary = {
         "model": method,
         "responses": names,
         "rank": model.rank,
@@ -71,7 +69,7 @@ def run(arguments: argparse.Namespace) -> None:
         "intercept": model.intercept,
         "converged": model.converged,
     }
-    lines |= {
+    lines = {
         "responses": ", ".join(names),
         "method": f"{method}, rank {model.rank}",
         "rmsec": ", ".join(f"{each:.4g}" for each in model.rmsec.tolist()),
@@ -102,15 +100,6 @@ def run(arguments: argparse.Namespace) -> None:
         outputs.plot("ranks", partial(plot.ranks, validation, names=names))
     outputs.model(model, data, references, responses=names)
     outputs.finish(data, summary, lines, "" if validation is None else repr(validation))
-
-
-def _likelihood(arguments: argparse.Namespace, data: Table) -> Stated:
-    stated, method = read_likelihood(arguments, data), arguments.method
-    if method in ("mlpcr", "mllrr") or not stated.settings():
-        return stated
-    if censored := data._censored():
-        raise ValueError(f"{censored}, which {method} cannot use. Give --method mlpcr or mllrr.")
-    raise ValueError("--loss, --below and --above go only with --method mlpcr or mllrr.")
 
 
 def _settings(arguments: argparse.Namespace, references: Table) -> dict[str, Any]:
