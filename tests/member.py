@@ -21,6 +21,7 @@ from mltorch import noise
 from mltorch._objective.problem import Problem
 from mltorch_kernels.cpu import readiness
 from tests.large_cases import NAMES, case
+from tests.likelihoods import spiked
 from tests.simulated import sources
 
 SHARES = [(0, 17, 41, 60), (0, 0, 1, 60), (0, 35, 35, 60), (0, 25, 60), (0, 0, 60)]
@@ -29,6 +30,13 @@ SHARES = [(0, 17, 41, 60), (0, 0, 1, 60), (0, 35, 35, 60), (0, 25, 60), (0, 0, 6
 def shares(name):
     """The ends of each process's rows. Some hold none or one, and some groups have two."""
     return SHARES[NAMES.index(name) % len(SHARES)]
+
+
+def saturated():
+    """Data with spikes, their sd, and each cell's upper limit."""
+    rng = np.random.default_rng(0)
+    X, _, sd, _ = spiked(rng, (60, 14), 2, height=-20)
+    return X, sd, rng.uniform(0.8, 1.2, X.shape)
 
 
 def outcome(call):
@@ -76,6 +84,11 @@ def mishaps(rank, folder):
         finally:
             Problem.als_step = step
 
+    def robust():
+        X, sd, upper = (each[rows] for each in saturated())
+        limit = problem.limit(7) if rank == 1 else None
+        return fit(X=X, sd=sd, limits=(None, upper), loss="huber", memory_limit=limit)()
+
     def uncompiled():
         with patch.object(readiness, "_state", readiness.State(*["absent", True] * (rank == 1))):
             return fit()()
@@ -107,6 +120,7 @@ def mishaps(rank, folder):
         "a profile of its own": fit(sd=problem.errors(slice(None))["sd"][rank]),
         "a covariance of its own": fit(sd=None, noise=noise.Correlated(np.eye(14) + rank + 1)),
         "searched": lambda: mltorch.mcr(mixed[rows], 4, sd=mixed_sd[rows], group=world),
+        "a loss and limits": robust,
         "stopped": fit(checkpoint=checkpoint, max_iter=4),
         "resumed": fit(checkpoint=checkpoint),
     }

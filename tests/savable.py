@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 
 import mltorch
-from mltorch import least_squares, noise, pretreatment, sklearn
+from mltorch import least_squares, losses, noise, pretreatment, sklearn
 from mltorch._models.result import Result
 from mltorch._utils.format import FORMAT_VERSION
 from tests.large_cases import case
@@ -34,6 +34,7 @@ def examples():
     X, sd, y, cube = data()
     frame, covariance = pd.DataFrame(X, columns=list("abcde")), 1e-4 * (np.eye(5) + 0.3)
     one = {"n_starts": 1}  # as version 1 made by default
+    robust = {"sd": sd, "loss": losses.Huber(0.5), "limits": (None, 5.0), **one}
     made = {
         "mlpca": lambda: mltorch.mlpca(X, 2, sd=sd, offset="columns"),
         "arrays": lambda: mltorch.numpy.mlpca(X.astype(np.float32), 2),
@@ -51,6 +52,12 @@ def examples():
             np.stack((cube, 2 * cube)), 2, sd=0.01, batch_dims=1, **one
         ),
         "tucker batch": lambda: mltorch.tucker(np.stack((cube, 2 * cube)), 2, batch_dims=1, **one),
+        "robust fit": lambda: mltorch.mlpca(X, 2, **robust),
+        "robust calibration": lambda: mltorch.mlpcr(
+            X, y, 2, **robust | {"loss": losses.StudentT()}
+        ),
+        "censored fit": lambda: mltorch.parafac(cube, 2, sd=0.01, limits=(1.0, None), **one),
+        "counts": lambda: mltorch.mlpca((20 * X).round(), 1, loss=losses.Poisson("log", 2), **one),
         "miles": lambda: mltorch.miles(X, least_squares.pca(2), sd=sd),
         "match": lambda: mltorch.factor_match([y, y], [y, y]),
         "halves": lambda: mltorch.split_half(cube, 2, **one),
@@ -67,6 +74,9 @@ def examples():
         "sparse": lambda: noise.Full(sparse.diags([0.3, 1, 0.3], [-1, 0, 1], (40, 40))),
         "estimator PARAFAC": lambda: sklearn.PARAFAC(constraints={1: "nonnegative"}, **one).fit(
             cube
+        ),
+        "estimator with limits": lambda: sklearn.MLPCA(loss="huber", limits=(None, 5.0), **one).fit(
+            X, sd=sd
         ),
         "estimator Line": lambda: sklearn.Line().fit(y[:, :1], y[:, 1]),
         "estimator MLTransfer": lambda: sklearn.MLTransfer(**one).fit(X, frame),

@@ -14,7 +14,7 @@ import torch
 import mltorch
 from mltorch import noise
 from tests.large_cases import NAMES, assert_same_fit, case, parts
-from tests.member import shares
+from tests.member import saturated, shares
 from tests.simulated import sources
 
 ROOT = Path(__file__).parents[1]
@@ -113,6 +113,13 @@ def check_oddities(found, folder):
     }.items():
         for each in found:
             assert_same_fit(each[name], expected, False)
+    spiky, spiky_sd, upper = saturated()
+    expected = mltorch.mlpca(spiky, 2, sd=spiky_sd, loss="huber", limits=(None, upper))
+    fits = [each["a loss and limits"] for each in found]
+    assert all(fit.converged and fit.objective == pytest.approx(expected.objective) for fit in fits)
+    np.testing.assert_allclose(fits[0].chi2, expected.chi2, rtol=1e-4)
+    together = torch.cat([fit.reconstruct() for fit in fits])
+    np.testing.assert_allclose(together, expected.reconstruct(), atol=1e-4)
     assert {each["one without the compiled kernels"]._kernels for each in found} == {"torch"}
     stopped, resumed = found[2]["stopped"], found[2]["resumed"]
     assert not stopped.converged and resumed.history[:3].equal(stopped.history[:3])

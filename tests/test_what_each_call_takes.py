@@ -12,7 +12,9 @@ import torch.distributed as dist
 
 import mltorch
 from mltorch import noise
+from mltorch.losses import StudentT
 from mltorch_kernels.streamed import Streamed
+from tests.likelihoods import objective
 from tests.multiway import compose, is_unimodal, peaks
 from tests.structures import chi2_under, covariance, from_fibres
 from tests.test_distributed import LOOPBACK
@@ -73,6 +75,20 @@ class Call:
         assert chi2 == pytest.approx(chi2_under(dense, found.reconstruct().numpy(), X), rel=1e-8)
         assert chi2 < chi2_under(dense, self.clean, X)
 
+    def check_under(self, X, **given):
+        """Its loss is below that of the truth, and of the Gaussian fit."""
+        if self.name in ("mlpcr", "mllrr", "cls", "pls", "pcr"):
+            model = self(X if "limits" in given else self.X, **given)
+            found = model.predict(X, sd=self.sd, limits=given.get("limits"))
+            np.testing.assert_allclose(found, self.y, atol=5 * SD)
+            return
+        found = self(X, **given)
+        own, true, plain = (
+            objective(X.numpy(), torch.as_tensor(each).numpy(), self.sd.numpy(), **given)
+            for each in (found.reconstruct(), self.clean, self(X).reconstruct())
+        )
+        assert own < min(true, plain - 1)
+
     def check_same(self, **given):
         found = self(**given)
         self.check(found)
@@ -114,6 +130,15 @@ def gaps(call, request):
     X = call.X.clone()
     X.view(-1)[5::23] = torch.nan
     call.check(call(X), X)
+
+
+def loss(call, request):
+    call.check_under(call.X + 0.3 * (call.X.max() == call.X), loss=StudentT())
+
+
+def limits(call, request):
+    upper = torch.where(call.X.max() == call.X, call.X - 0.3, torch.inf)
+    call.check_under(call.X.minimum(upper), limits=(None, upper.numpy()))
 
 
 def memory_limit(call, request):
@@ -168,6 +193,8 @@ TRIALS = {
     "constraints": (constraints, TypeError, "constraints"),
     "correlated errors": (correlated_errors, TypeError, "noise"),
     "gaps": (gaps, ValueError, "needs complete data"),
+    "loss": (loss, TypeError, "loss"),
+    "limits": (limits, TypeError, "limits"),
     "memory_limit": (memory_limit, TypeError, "memory_limit"),
     "device": (on_a_device, TypeError, "device"),
     "group": (processes, TypeError, "group"),

@@ -60,7 +60,8 @@ def calibration(
         references, loss = (linear_reference(given, scoring, scores, is_autoscaled),) * 2, 1.0
     else:
         design = scores if design is None else design
-        references = weighted_references(given, scoring, scored, design, usual)
+        tested = given if scored.cleaned is None else given._replace(X=scored.cleaned)
+        references = weighted_references(tested, scoring, scored, design, usual)
         loss = loss_without_errors(given.errors, given.X)
 
     def shaped(each: Tensor) -> Tensor:
@@ -90,4 +91,5 @@ def calibration(
         _x_dof=max(x_dof, 0),
         _references=[tuple(each) for each in references],
         _loss_without_errors=loss,
+        _usual_limits=given.usual_limits,
     )

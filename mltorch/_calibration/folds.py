@@ -11,7 +11,13 @@ from torch import Tensor
 from mltorch._calibration.components import Scale, components
 from mltorch._calibration.inputs import Standards
 from mltorch._calibration.inverse import regress_on_scores
-from mltorch._calibration.likelihood import latent_data, latent_fit, latent_line
+from mltorch._calibration.likelihood import (
+    latent_data,
+    latent_fit,
+    latent_likelihood,
+    latent_line,
+    regressed_samples,
+)
 from mltorch._data.scaling import sample_rows
 from mltorch._models.bilinear import Bilinear, Layout
 from mltorch._models.mlpca.result import MLPCAFit
@@ -20,7 +26,7 @@ from mltorch._objective.problem import Problem
 from mltorch._solvers.refit import reweighted_fits
 from mltorch._solvers.stopping import Status
 from mltorch.noise import Independent
-from mltorch_kernels.cells import row_blocks
+from mltorch_kernels.cells import Cells, row_blocks
 
 
 def nested_folds(
@@ -69,7 +75,8 @@ def latent_folds(
         part, rest = given.of_samples(mask), given.of_samples(~mask)
         fit = latent_fit(part, rank, None if y_sd is None else y_sd[mask], options)
         scoring, (slopes, level) = latent_line(part, fit)
-        predictions[~mask] = level + scoring.score(rest.X, rest.errors).scores @ slopes
+        scores = scoring.score(rest.X, rest.errors, rest.likelihood).scores
+        predictions[~mask] = level + scores @ slopes
         converged &= fit.converged
     return predictions, converged
 
@@ -81,11 +88,17 @@ def _together(
     values, errors = latent_data(given, y_sd)
     predictions, is_done = torch.zeros_like(given.y), torch.zeros_like(kept[:, 0])
     observations, n = (errors or Independent(1.0))._observe(values), given.X.shape[1]
-    cells, layout = observations.cells, Layout(whole.scores.shape[1], False, given.has_intercept)
+    layout = Layout(whole.scores.shape[1], False, given.has_intercept)
     is_regular = whole.converged and whole._known_rows.all() and whole._known_columns.all()
     if observations.precision is not None or not is_regular:
         return predictions, is_done
-    w = cells.load(slice(None))[0]
+    if y_sd is None and not regressed_samples(given, whole).all():
+        return predictions, is_done
+    if likelihood := latent_likelihood(given, y_sd):
+        observations = likelihood.attached(observations)
+    cells = observations.cells
+    w, _, side, _ = cells.block(slice(None))
+    w = w if side is None else w * (side == 0)  # censored cells alone determine nothing
     if ((w[:, :n] > 0).sum(1) < layout.rank).any():
         return predictions, is_done
     offset = [] if whole.column_offset is None else [whole.column_offset / cells.value_unit]
@@ -95,7 +108,7 @@ def _together(
     problem = Problem(
         model, objective_of(cells), observations.n_observed, observations.weight_ratio
     )
-    spectra = objective_of(replace(cells, values=cells.values[:, :n], sd=cells.sd[:, :n]))
+    spectra = objective_of(_first_columns(cells, n))
     limits = options.get("tol", 1e-10), options.get("max_iter", 1000)
     for some, solution in reweighted_fits(problem, start, kept[usable].to(w), *limits):
         folds, parameters = usable[some], solution.point.parameters
@@ -108,3 +121,8 @@ def _together(
             found = regressors @ parameters[:, n:].mT * cells.value_unit
         predictions += _left_out(found, kept[folds] | ~is_done[folds, None])
     return predictions, is_done
+
+
+def _first_columns(cells: Cells, n: int) -> Cells:
+    limits = cells.limits and _first_columns(cells.limits, n)
+    return replace(cells, values=cells.values[:, :n], sd=cells.sd[:, :n], limits=limits)

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mltorch._data.likelihood import Likelihood, refuse_counts
 from mltorch._data.rounding import constant_columns
 from mltorch._data.tensors import as_matrix, as_tensor, whole_number, working_dtype
+from mltorch._data.usual_limits import UsualLimits, usual_limits
 from mltorch._utils.warnings import warn
 from mltorch.noise import Noise
 from mltorch.noise._rebuild import given_errors
@@ -24,10 +26,32 @@ class Standards(NamedTuple):
     is_single: bool  # whether y came as a vector
     dtype: torch.dtype  # of the user's X
     y_dtype: torch.dtype
+    likelihood: Likelihood | None = None
+    usual_limits: UsualLimits | None = None
 
     def of_samples(self, kept: Tensor) -> Standards:
         errors = None if self.errors is None else self.errors._of_samples(kept, self.X.shape)
-        return self._replace(X=self.X[kept], y=self.y[kept], errors=errors)
+        likelihood = self.likelihood and self.likelihood.indexed(kept)
+        return self._replace(X=self.X[kept], y=self.y[kept], errors=errors, likelihood=likelihood)
+
+    def under(self, loss: Any, limits: Any) -> Standards:
+        """Each censored cell is moved to its limit."""
+        refuse_counts(
+            loss,
+            "A calibration",
+            'Regress y on the concentrations of mcr(X, rank, loss="poisson"), or if the counts are '
+            "large, give their square roots as sd.",
+        )
+        X = self.X
+        likelihood = Likelihood.of(loss, limits, X.new_empty((), dtype=self.dtype).expand(X.shape))
+        if likelihood is None:
+            return self
+        if self.errors is None:
+            raise ValueError(f"The loss, {likelihood}, needs the size of the errors. Give sd.")
+        if likelihood.limits is not None:
+            lower, upper = (each.to(X) for each in likelihood.limits)
+            X, likelihood = X.clamp(lower, upper), likelihood._replace(limits=(lower, upper))
+        return self._replace(X=X, likelihood=likelihood, usual_limits=usual_limits(limits, X))
 
     @property
     def highest_rank(self) -> int:

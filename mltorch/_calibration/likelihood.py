@@ -12,9 +12,11 @@ from mltorch._calibration.assembly import calibration
 from mltorch._calibration.inputs import Standards, standards
 from mltorch._calibration.inverse import regress_on_scores
 from mltorch._calibration.result import Calibration
+from mltorch._calibration.robust import mostly_outliers
 from mltorch._calibration.rounding import held_components, warn_of_fewer
-from mltorch._calibration.scoring import Projector, span_of_columns
+from mltorch._calibration.scoring import Projector, Scored, span_of_columns
 from mltorch._data.boundary import by_label
+from mltorch._data.likelihood import Likelihood, as_arguments
 from mltorch._data.tensors import as_tensor
 from mltorch._models.mlpca.fit import mlpca
 from mltorch._models.mlpca.method import Offset
@@ -38,6 +40,8 @@ def mlpcr(
     *,
     sd: Any = None,
     noise: Noise | None = None,
+    loss: Any = "gaussian",
+    limits: tuple[Any, Any] | None = None,
     fit_intercept: bool = True,
     **options: Any,
 ) -> Calibration:
@@ -53,6 +57,9 @@ def mlpcr(
         The number of components.
     sd, noise, **options
         As in `mlpca`.
+    loss, limits
+        As in `mlpca`, but not "poisson". They are of X, and need its sd. Under a robust loss, a
+        sample that is mostly outliers is left out of the regression.
     fit_intercept : bool
         Whether to fit column offsets to X, and a constant to y.
 
@@ -76,7 +83,7 @@ def mlpcr(
     >>> model.predict(torch.tensor([[4.0, 50]]), sd=torch.tensor([0.1, 100])).round(decimals=1)
     tensor([40.])
     """
-    given = standards(X, y, sd, noise, fit_intercept)
+    given = standards(X, y, sd, noise, fit_intercept).under(loss, limits)
     return from_latent(given, latent_fit(given, given.usable_rank(rank), None, options))
 
 
@@ -88,6 +95,8 @@ def mllrr(
     *,
     sd: Any = None,
     noise: Noise | None = None,
+    loss: Any = "gaussian",
+    limits: tuple[Any, Any] | None = None,
     y_sd: Any = 0.0,
     fit_intercept: bool = True,
     **options: Any,
@@ -98,7 +107,9 @@ def mllrr(
     ----------
     y_sd : broadcastable to y
         The sd of the reference values, independent of the errors of X. Zero is error-free.
-    X, y, rank, sd, noise, fit_intercept, **options
+    loss
+        As in `mlpcr`, and of the references too, each measured in its `y_sd`.
+    X, y, rank, sd, noise, limits, fit_intercept, **options
         As in `mlpcr`.
 
     Returns
@@ -121,7 +132,7 @@ def mllrr(
     >>> model.fitted.round(decimals=1)
     tensor([10., 20., 30., 40.])
     """
-    given = standards(X, y, sd, noise, fit_intercept)
+    given = standards(X, y, sd, noise, fit_intercept).under(loss, limits)
     rank = given.usable_rank(rank)
     return from_latent(given, latent_fit(given, rank, reference_sd(given, y_sd, rank), options))
 
@@ -163,12 +174,22 @@ def latent_data(given: Standards, y_sd: Tensor | None) -> tuple[Tensor, Noise | 
     return torch.cat((given.X, given.y), 1), errors
 
 
+def latent_likelihood(given: Standards, y_sd: Tensor | None) -> Likelihood | None:
+    """That of `latent_data`. The references have no limits."""
+    likelihood = given.likelihood
+    if y_sd is None or likelihood is None or likelihood.limits is None:
+        return likelihood
+    (lower, upper), none = likelihood.limits, torch.full_like(y_sd, math.inf)
+    return likelihood._replace(limits=(torch.cat((lower, -none), 1), torch.cat((upper, none), 1)))
+
+
 def latent_fit(
     given: Standards, rank: int, y_sd: Tensor | None, options: dict[str, Any]
 ) -> MLPCAFit:
     """Calibrations often have a spare component, and so local minima. It tries two starts."""
     check_passed_on(options, "A calibration")
     values, errors = latent_data(given, y_sd)
+    options = options | as_arguments(latent_likelihood(given, y_sd))
     offset: Offset = "columns" if given.has_intercept else None
 
     def attempt(**start: Any) -> tuple[MLPCAFit, list[Held]]:
@@ -181,7 +202,7 @@ def latent_fit(
         scored = values.masked_fill(torch.as_tensor(sd == math.inf, device=values.device), math.nan)
         filled = scored.where(~scored.isnan(), scored.nanmean(0).nan_to_num(0))
         other = attempt(init=mlpca(filled, rank, offset=offset, progress=False), n_starts=1)
-        if other[0].converged and (other[0].chi2 < fit.chi2 * (1 - settings().agreement)):
+        if other[0].converged and other[0].objective < fit.objective * (1 - settings().agreement):
             fit, held = other
     for each in held:
         warn(*each)
@@ -195,9 +216,39 @@ def latent_line(given: Standards, fit: MLPCAFit) -> tuple[Projector, tuple[Tenso
     if len(fit.loadings) > n:  # the references were fitted beside the spectra
         level = given.y.new_zeros(given.y.shape[1]) if offset is None else offset[n:]
         return scoring, (fit.loadings[n:].T, level)
-    counted = fit._known_rows.to(given.y)
+    counted = regressed_samples(given, fit).to(given.y)
     scores = fit.scores.nan_to_num(0) * _held(given, fit)
     return scoring, regress_on_scores(scores, given.y, counted, given.has_intercept)
+
+
+def regressed_samples(given: Standards, fit: MLPCAFit) -> Tensor:
+    """(m,) bool: those whose scores in a fit of X can be regressed on."""
+    return fit._known_rows & ~_spoilt(given, Projector(fit._span()), fit.scores)
+
+
+def _spoilt(given: Standards, scoring: Projector, scores: Tensor) -> Tensor:
+    if not (given.errors and given.likelihood and given.likelihood.is_robust):
+        return scores.new_zeros(len(scores), dtype=torch.bool)
+    return mostly_outliers(given.X, given.errors, given.likelihood, scoring.fitted(scores))
+
+
+def _without_spoilt(given: Standards, scoring: Projector, scored: Scored) -> Scored:
+    """The diagnostics pass over a sample whose covariance is infinite."""
+    is_spoilt = _spoilt(given, scoring, scored.scores)
+    if not is_spoilt.any():
+        return scored
+    rows = is_spoilt.nonzero()[:, 0].tolist()
+    warn(
+        f"Most cells are outliers in {len(rows)} of the samples, first in row {rows[0]}, so their "
+        "scores mean nothing. The regression and rmsec pass over them, but rmsecv does not. Remove "
+        "them, or raise the rank."
+    )
+    assert scored.covariance is not None
+    return scored._replace(
+        misfit=scored.misfit.masked_fill(is_spoilt, 0),
+        dof=scored.dof.masked_fill(is_spoilt, 0),
+        covariance=scored.covariance.masked_fill(is_spoilt[:, None, None], math.inf),
+    )
 
 
 def _held(given: Standards, fit: MLPCAFit) -> Tensor:
@@ -206,7 +257,8 @@ def _held(given: Standards, fit: MLPCAFit) -> Tensor:
 
 def from_latent(given: Standards, fit: MLPCAFit) -> Calibration:
     scoring, line = latent_line(given, fit)
-    scored, loadings = scoring.score_quietly(given.X, given.errors), scoring.span.loadings
+    scored = scoring.score_quietly(given.X, given.errors, given.likelihood)
+    scored, loadings = _without_spoilt(given, scoring, scored), scoring.span.loadings
     method = "mllrr" if len(fit.loadings) > len(loadings) else "mlpcr"
     rank = loadings.shape[1]
     warn_of_fewer(int(_held(given, fit).sum()), rank, given.X.shape)

@@ -10,14 +10,17 @@ import torch
 from torch import Tensor
 
 from mltorch._calibration.inputs import standards
+from mltorch._calibration.likelihood import regressed_samples
 from mltorch._calibration.many import principal_slopes
 from mltorch._calibration.rounding import held_components, warn_of_fewer
 from mltorch._calibration.unequal import loss_without_errors, warn_of_missing_errors
 from mltorch._data.boundary import by_label
+from mltorch._data.likelihood import LIMITS_NEED_SD, Likelihood, as_arguments
 from mltorch._data.roles import new_samples
 from mltorch._data.rounding import ROUNDINGS
 from mltorch._data.spectra import checked_spectra
 from mltorch._data.tensors import narrow, whole_number
+from mltorch._data.usual_limits import UsualLimits, own_or_usual_limits
 from mltorch._models.mlpca.fit import mlpca
 from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._models.result import Result
@@ -47,18 +50,27 @@ class LocalCalibration(Result):
     _local_rank: int
     _kernel: str
     _loss_without_errors: float = 1.0
+    _usual_limits: UsualLimits | None = None
 
     @by_label(X=new_samples)
-    def predict(self, X: Any, *, sd: Any = None, noise: Noise | None = None) -> Tensor:
+    def predict(
+        self, X: Any, *, sd: Any = None, noise: Noise | None = None, limits: Any = None
+    ) -> Tensor:
         """The responses of new samples, (m, n); NaN for one with too few observations.
 
-        With neither `sd` nor `noise`, they have the usual errors of the calibration.
+        With neither `sd` nor `noise`, they have the usual errors of the calibration. The loss and
+        the `limits` are as in `Calibration.predict`.
         """
         if sd is None and noise is None:
             warn_of_missing_errors(self._loss_without_errors)
         errors = given_errors(sd, noise) or self._usual
         X, dtype = checked_spectra(X, errors, len(self.fit.loadings))
-        scored = self.fit.project(X, noise=errors or Independent(1.0))
+        as_given = X.to(dtype)  # in which a value that was set to its limit equals it
+        limits = own_or_usual_limits(limits, self._usual_limits, as_given)
+        if (censoring := Likelihood.of(None, limits, as_given)) and errors is None:
+            raise ValueError(LIMITS_NEED_SD)
+        limits = censoring and censoring.limits
+        scored = self.fit.project(X, noise=errors or Independent(1.0), limits=limits)
         is_open = ~scored.covariance[:, :1, 0].isfinite()
         queries = (scored.scores * self._metric.to(X)).masked_fill(is_open, 0)
         size = len(self._points) + self._n_neighbors * queries.shape[1]
@@ -93,6 +105,8 @@ def lwr(
     *,
     sd: Any = None,
     noise: Noise | None = None,
+    loss: Any = "gaussian",
+    limits: tuple[Any, Any] | None = None,
     local_rank: int | None = None,
     distance: Literal["mahalanobis", "euclidean"] = "mahalanobis",
     kernel: Literal["tricube", "uniform"] = "tricube",
@@ -112,6 +126,8 @@ def lwr(
         The samples in each regression.
     sd, noise, **options
         As in `mlpca`.
+    loss, limits
+        As in `mlpcr`.
     local_rank : int, optional
         Regress on only this many principal components of the neighbours' scores.
     distance : "mahalanobis" or "euclidean"
@@ -146,13 +162,15 @@ def lwr(
         if not (isinstance(value, str) and value in allowed):
             raise ValueError(f'{name} must be "{allowed[0]}" or "{allowed[1]}", not {value!r}.')
     check_passed_on(options, "lwr")
-    given = standards(X, y, sd, noise, True)
+    given = standards(X, y, sd, noise, True).under(loss, limits)
     rank, count = given.usable_rank(rank), whole_number(n_neighbors, "n_neighbors", 1)
     local_rank = rank if local_rank is None else whole_number(local_rank, "local_rank", 1)
     if local_rank > rank:
         raise ValueError(f"local_rank={local_rank} is above the rank, {rank}. Lower it.")
+    options |= as_arguments(given.likelihood)
     fit = mlpca(given.X, rank, noise=given.errors, offset="columns", **options)
-    scores, y = fit.scores[fit._known_rows], given.y[fit._known_rows]
+    counted = regressed_samples(given, fit)
+    scores, y = fit.scores[counted], given.y[counted]
     # The tricube gives the furthest neighbour no weight.
     if not (least := local_rank + 1 + (kernel == "tricube")) <= count <= len(scores):
         raise ValueError(
@@ -169,5 +187,7 @@ def lwr(
     )
     usual = None if given.errors is None else usual_errors(given.errors, given.X)
     y = y[:, 0] if given.is_single else y
-    loss = loss_without_errors(given.errors, given.X)
-    return LocalCalibration(fit, scores * metric, metric, y, usual, count, local_rank, kernel, loss)
+    defaults = loss_without_errors(given.errors, given.X), given.usual_limits
+    return LocalCalibration(
+        fit, scores * metric, metric, y, usual, count, local_rank, kernel, *defaults
+    )

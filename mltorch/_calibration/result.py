@@ -16,8 +16,10 @@ from mltorch._calibration.outliers import Reference, tested_misfit
 from mltorch._calibration.scoring import Projector, Rotation, Scored
 from mltorch._calibration.unequal import warn_of_missing_errors
 from mltorch._data.boundary import by_label
+from mltorch._data.likelihood import LIMITS_NEED_SD, Likelihood
 from mltorch._data.roles import new_samples
 from mltorch._data.tensors import as_matrix, narrow, upper_quantile, working_dtype
+from mltorch._data.usual_limits import UsualLimits, own_or_usual_limits
 from mltorch._models.result import Result
 from mltorch._utils.warnings import warn
 from mltorch.noise import Independent, Noise
@@ -116,6 +118,7 @@ class Calibration(Result):
     # has none.
     _references: list[tuple[Any, ...]] | None = None
     _loss_without_errors: float = 1.0
+    _usual_limits: UsualLimits | None = None
 
     @property
     def rank(self) -> int:
@@ -135,19 +138,26 @@ class Calibration(Result):
         return self._shaped(self._level - centre @ self._coefficients, self.scores.dtype)
 
     @by_label(X=new_samples)
-    def predict(self, X: Any, *, sd: Any = None, noise: Noise | None = None) -> Tensor:
+    def predict(
+        self, X: Any, *, sd: Any = None, noise: Noise | None = None, limits: Any = None
+    ) -> Tensor:
         """The responses of new samples, (m, n).
 
         `mlpcr`, `mllrr` and `cls` weight each by its own errors and gaps. With neither `sd` nor
         `noise` they assume the usual errors of the calibration. `pls` and `pcr` ignore both.
+
+        The loss is that of the calibration, and so by default are the `limits`, if all its samples
+        had the same.
         """
         X, errors = self._checked(X), self._own_errors(sd, noise)
-        return self._shaped(self._responses(self._see(X, errors).scores), X.dtype)
+        return self._shaped(self._responses(self._see(X, errors, limits).scores), X.dtype)
 
     @by_label(X=new_samples)
-    def rmsep(self, X: Any, y: Any, *, sd: Any = None, noise: Noise | None = None) -> Tensor:
+    def rmsep(
+        self, X: Any, y: Any, *, sd: Any = None, noise: Noise | None = None, limits: Any = None
+    ) -> Tensor:
         """The root mean square error of `predict`, for each response."""
-        predicted = self.predict(X, sd=sd, noise=noise)
+        predicted = self.predict(X, sd=sd, noise=noise, limits=limits)
         y = as_references(y, len(predicted)).to(predicted)
         if y.numel() != predicted.numel():
             raise ValueError(
@@ -156,10 +166,12 @@ class Calibration(Result):
         return (predicted - y.view_as(predicted)).square().mean(0).sqrt()
 
     @by_label(X=new_samples)
-    def assess(self, X: Any, *, sd: Any = None, noise: Noise | None = None) -> Prediction:
+    def assess(
+        self, X: Any, *, sd: Any = None, noise: Noise | None = None, limits: Any = None
+    ) -> Prediction:
         """`predict`, with uncertainties and a test of whether each sample fits the calibration."""
         X, errors = self._checked(X), self._own_errors(sd, noise)
-        scored = self._see(X, errors)
+        scored = self._see(X, errors, limits)
         leverage = leverage_of(scored.scores, self._spread.to(X.device))
         variance = self._unexplained.to(X.device) + leverage[:, None] * self._variance.to(X.device)
         # The residuals in X give the level of the errors if nothing else does.
@@ -195,7 +207,8 @@ class Calibration(Result):
         variance = reference.loading_variance.to(scored.scores)
         if errors is not None and self._usual is None:  # the calibration took its sd to be 1
             variance, reference = variance * self._x_variance, reference._replace(level=1.0)
-        errors, X = errors or self._usual or Independent(1.0), X.to(scored.scores)
+        errors = errors or self._usual or Independent(1.0)
+        X = X.to(scored.scores) if scored.cleaned is None else scored.cleaned
         # The loadings' errors grow with the leverage. That matters only as far as they exceed the
         # sample's own, and it is capped so that no outlier can hide behind its leverage.
         fitted = self.leverage.to(X).nan_to_num(0)
@@ -246,8 +259,18 @@ class Calibration(Result):
             warn_of_missing_errors(self._loss_without_errors)
         return given_errors(sd, noise)
 
-    def _see(self, X: Tensor, errors: Noise | None) -> Scored:
-        return self._scoring.score(X.to(working_dtype(X.device)), errors or self._usual)
+    def _see(self, X: Tensor, errors: Noise | None, limits: Any = None) -> Scored:
+        scoring, errors = self._scoring, errors or self._usual
+        loss = scoring.span.loss if isinstance(scoring, Projector) else None
+        likelihood = Likelihood.of(loss, own_or_usual_limits(limits, self._usual_limits, X), X)
+        X = X.to(working_dtype(X.device))
+        if likelihood is None:
+            return scoring.score(X, errors)
+        if isinstance(scoring, Rotation):
+            raise TypeError(f"{self.method} takes no limits. Calibrate with mlpcr.")
+        if errors is None:
+            raise ValueError(LIMITS_NEED_SD)
+        return scoring.score(X, errors, likelihood)
 
     def _responses(self, scores: Tensor) -> Tensor:
         return self._level.to(scores) + scores @ self._slopes.to(scores)

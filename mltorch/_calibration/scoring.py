@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mltorch._calibration.robust import cleaned
+from mltorch._data.likelihood import Likelihood
 from mltorch._inference.gradients.weighting import Weighting
 from mltorch._inference.span import Span, solve_samples
 from mltorch._models.mlpca.result import MLPCAFit
@@ -23,6 +25,7 @@ class Scored(NamedTuple):
     misfit: Tensor  # each sample's sum of squared residuals, scaled or weighted; or their total
     dof: Tensor
     covariance: Tensor | None = None
+    cleaned: Tensor | None = None  # under a loss or limits, the X that `misfit` is of
 
 
 class Rotation(NamedTuple):
@@ -52,14 +55,33 @@ class Projector(NamedTuple):
     def centre(self) -> Tensor | float:
         return 0.0 if self.span.column_offset is None else self.span.column_offset.nan_to_num(0)
 
-    def score(self, X: Tensor, errors: Noise | None) -> Scored:
-        solved = solve_samples(self.span, X, errors or Independent(1.0))
-        return Scored(solved.coefficients, solved.chi2, solved.dof.to(X), solved.covariance())
+    def score(
+        self, X: Tensor, errors: Noise | None, likelihood: Likelihood | None = None
+    ) -> Scored:
+        """Without a `likelihood` the errors are Gaussian, whatever the loss of the span."""
+        errors = errors or Independent(1.0)
+        if likelihood is not None:
+            likelihood.check_errors(True, isinstance(errors, Independent))
+        solved = solve_samples(self.span, X, errors, likelihood)
+        scores, covariance = solved.coefficients, solved.covariance()
+        if likelihood is None:
+            return Scored(scores, solved.chi2, solved.dof.to(X), covariance)
+        fitted, sd = self.fitted(scores), errors._sd(X.shape).to(X)
+        X = cleaned(self.span.masked(X), errors, likelihood, fitted)
+        squares = ((X - fitted) / sd.where(sd.isfinite(), math.nan)).square()
+        dof = ((~squares.isnan()).sum(1) - scores.shape[1]).clamp(min=0)
+        return Scored(scores, squares.nansum(1), dof.to(X), covariance, X)
 
-    def score_quietly(self, X: Tensor, errors: Noise | None) -> Scored:
+    def fitted(self, scores: Tensor) -> Tensor:
+        values, offset = scores @ self.span.loadings.to(scores).T, self.span.column_offset
+        return values if offset is None else values + offset.to(scores)
+
+    def score_quietly(
+        self, X: Tensor, errors: Noise | None, likelihood: Likelihood | None = None
+    ) -> Scored:
         """`score` for the calibration samples, without repeating the warnings of their fit."""
         with holding_warnings():
-            return self.score(X, errors)
+            return self.score(X, errors, likelihood)
 
     def gain(self, errors: Noise | None) -> Tensor:
         loadings = self.span.loadings
@@ -75,7 +97,9 @@ class Projector(NamedTuple):
 def span_of_columns(fit: MLPCAFit, columns: slice) -> Span:
     """For a fit to two blocks side by side, of which a new sample has only one."""
     offset = None if fit.column_offset is None else fit.column_offset[columns]
-    return Span(fit.loadings[columns], fit._known_columns[columns], column_offset=offset)
+    return Span(
+        fit.loadings[columns], fit._known_columns[columns], column_offset=offset, loss=fit._loss
+    )
 
 
 def refuse_gaps(X: Tensor, remedy: str = _USE_MLPCR) -> None:

@@ -13,6 +13,7 @@ from mltorch._calibration.scoring import span_of_columns
 from mltorch._calibration.unequal import loss_without_errors, warn_of_missing_errors
 from mltorch._data.boundary import by_label
 from mltorch._data.labels import Axis, Labels
+from mltorch._data.likelihood import refuse_counts
 from mltorch._data.roles import applied_to, new_samples
 from mltorch._data.sampling import as_selection
 from mltorch._data.tensors import as_matrix, as_tensor, whole_number, working_dtype
@@ -88,6 +89,7 @@ def transfer(
     standards: Any = None,
     sd: Any = None,
     secondary_sd: Any = None,
+    loss: Any = "gaussian",
     fit_intercept: bool = True,
     **options: Any,
 ) -> Transfer:
@@ -105,6 +107,8 @@ def transfer(
         The row of X that each row of `secondary` belongs to, as from `kennard_stone`.
     sd, secondary_sd
         The errors of each, both or neither.
+    loss
+        As in `mlpca`, but not "poisson". New spectra are converted under it too.
     fit_intercept : bool
         Whether each channel has an offset. Instruments often differ mostly in that.
     **options
@@ -131,6 +135,8 @@ def transfer(
     tensor([5., 9.])
     """
     check_passed_on(options, "transfer")
+    refuse_counts(loss, "transfer", "If the counts are large, give their square roots as sd.")
+    options["loss"] = loss
     X = as_matrix(X)
     second = as_tensor(secondary, "secondary").to(X)
     rows = _checked_rows(standards, X, second)

@@ -12,11 +12,12 @@ from torch import Tensor
 from mltorch._calibration.components import components
 from mltorch._calibration.folds import latent_folds, nested_folds, score_folds
 from mltorch._calibration.inputs import Standards, standards
-from mltorch._calibration.likelihood import from_latent, latent_fit, reference_sd
+from mltorch._calibration.likelihood import from_latent, latent_fit, reference_sd, regressed_samples
 from mltorch._calibration.linear import from_components
 from mltorch._calibration.result import Calibration
 from mltorch._calibration.rounding import warn_of_fewer
 from mltorch._data.boundary import by_label
+from mltorch._data.likelihood import Likelihood
 from mltorch._data.sampling import shuffled
 from mltorch._data.tensors import narrow, whole_number
 from mltorch._models.result import Result
@@ -76,6 +77,8 @@ def cross_validate(
     *,
     sd: Any = None,
     noise: Noise | None = None,
+    loss: Any = "gaussian",
+    limits: tuple[Any, Any] | None = None,
     folds: int | None = None,
     groups: Any = None,
     leave_out: Literal["samples", "scores"] = "samples",
@@ -89,6 +92,8 @@ def cross_validate(
     ----------
     X, y, sd, noise, fit_intercept, **options
         As in the method's own function. The errors are cut along with the samples.
+    loss, limits
+        For "mlpcr" and "mllrr", as in their own functions. The limits are cut too.
     ranks : iterable of int
         For example ``range(1, 7)``.
     method : "pls", "pcr", "mlpcr" or "mllrr"
@@ -128,6 +133,9 @@ def cross_validate(
     """
     given = standards(X, y, sd, noise, fit_intercept)
     _check_method(method, leave_out, options)
+    if method not in _LATENT and Likelihood.of(loss, limits, given.X):
+        raise TypeError(f'{method} takes no loss or limits. Use method="mlpcr".')
+    given = given.under(loss, limits)
     is_latent = method in _LATENT
     kept = _kept(given.X.shape, folds, groups, seed).to(given.X.device)
     ascending = _checked_ranks(ranks, given, kept, is_latent)
@@ -206,7 +214,8 @@ def _latent(
     y_sd = reference_sd(given, options.pop("y_sd", 0.0), rank) if method == "mllrr" else None
     whole = latent_fit(given, rank, y_sd, options)
     if leave_out == "scores":
-        predictions, converged = score_folds(given, whole.scores, whole._known_rows, kept), True
+        counted = regressed_samples(given, whole)
+        predictions, converged = score_folds(given, whole.scores, counted, kept), True
     else:
         predictions, converged = latent_folds(given, y_sd, whole, kept, options)
     return from_latent(given, whole), predictions, converged and whole.converged

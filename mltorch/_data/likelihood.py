@@ -13,7 +13,7 @@ from torch import Tensor
 from mltorch._data.tensors import as_tensor
 from mltorch._data.validation import Observations, refuse, validate
 from mltorch._utils.warnings import UnderdeterminedWarning, warn
-from mltorch.losses import Poisson, _Gaussian, _resolve
+from mltorch.losses import Huber, Poisson, StudentT, _Gaussian, _resolve
 from mltorch_kernels.cells import Block, Cells, Index, Pair, distinct
 from mltorch_kernels.streamed import Streamed
 
@@ -21,6 +21,7 @@ from mltorch_kernels.streamed import Streamed
 _FLOOR = 0.3
 _BARRIER = 1e4  # deviance for each count; a mean of 1e-10 times the count has under 50
 _GLIMPSE = 40  # slices
+LIMITS_NEED_SD = "A censored likelihood needs the size of the errors. Give sd with limits."
 _NEGATIVE = (
     "X is negative in {cells}, first at {position}, but counts cannot be. If a background was "
     "subtracted, add it back. If it is read noise, give its sd as losses.Poisson(read_sd=...)."
@@ -47,6 +48,10 @@ class Likelihood(NamedTuple):
     def __str__(self) -> str:
         name = "Gaussian" if type(self.loss) is _Gaussian else repr(self.loss)
         return name + " with limits" * (self.limits is not None)
+
+    @property
+    def is_robust(self) -> bool:
+        return isinstance(self.loss, Huber | StudentT)
 
     def check_errors(self, has_errors: bool, is_independent: bool) -> None:
         if isinstance(self.loss, Poisson) and has_errors:
@@ -90,6 +95,14 @@ class Likelihood(NamedTuple):
         lower, upper = (distinct(each).to(X.device) for each in self.limits)
         return (lower >= X) | (upper <= X)
 
+    def as_measured(self, X: Tensor, fitted: Tensor) -> Tensor:
+        """A censored cell is NaN if `fitted` lies past its limit too, and else is at the limit."""
+        if self.limits is None:
+            return X
+        lower, upper = (distinct(each).to(X) for each in self.limits)
+        X = X.clamp(lower, upper)
+        return X.masked_fill(self.censored(X) & (fitted.clamp(lower, upper) == X), math.nan)
+
     def attached(self, given: Observations, modes: Sequence[int] = ()) -> Observations:
         """A slice of one of the `modes` in which every cell is censored counts as missing."""
         cells, loss = given.cells, self.loss._for_kernels()
@@ -110,6 +123,16 @@ class Likelihood(NamedTuple):
                 cells = (given := validate(masked)).cells
         loss = loss._replace(value_unit=cells.value_unit, ratio=cells.value_unit / cells.sd_unit)
         return given._replace(cells=replace(cells, loss=loss))
+
+
+def as_arguments(likelihood: Likelihood | None) -> dict[str, Any]:
+    """For a fit."""
+    return {} if likelihood is None else likelihood._asdict()
+
+
+def refuse_counts(loss: Any, what: str, remedy: str) -> None:
+    if isinstance(_resolve(loss), Poisson):
+        raise ValueError(f"{what} does not go with the Poisson loss. {remedy}")
 
 
 def _checked_limits(limits: Any, X: Tensor) -> Pair | None:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mltorch._data.likelihood import Likelihood
+from mltorch._data.likelihood import LIMITS_NEED_SD, Likelihood
 from mltorch._data.limit import explaining_shortage
 from mltorch._data.samples import Samples
 from mltorch._data.tensors import (
@@ -133,7 +133,7 @@ def project(
     has_errors = sd is not None or noise is not None
     level = 1.0 if has_errors or span.loss else span.residual_sd
     if limits is not None and not (has_errors or span.loss):
-        raise ValueError("A censored likelihood needs the size of the errors. Give sd with limits.")
+        raise ValueError(LIMITS_NEED_SD)
 
     def projected(X: Any, errors: Noise) -> Projection:
         X = _checked_samples(X, span.known.shape)

@@ -12,9 +12,11 @@ from mltorch._calibration.result import Calibration
 from mltorch._calibration.scoring import Projector
 from mltorch._calibration.unequal import warn_of_missing_errors
 from mltorch._data.boundary import by_label
+from mltorch._data.likelihood import Likelihood, refuse_counts
 from mltorch._data.roles import applied_to
 from mltorch._data.spectra import checked_spectra
 from mltorch._data.tensors import narrow, whole_number
+from mltorch._data.usual_limits import own_or_usual_limits
 from mltorch._inference.projection import project
 from mltorch._inference.span import Span
 from mltorch._models.mlpca.result import MLPCAFit
@@ -38,7 +40,7 @@ class DriftCorrection(Result):
     covariance : (m, p, p)
         Of the scores, with the drift's uncertainty in it.
     chi2, dof, p_value : (m,)
-        Of what neither the model nor the drift explains.
+        Of what neither the model nor the drift explains. `p_value` is None under a loss or limits.
     """
 
     corrected: Tensor
@@ -47,10 +49,11 @@ class DriftCorrection(Result):
     covariance: Tensor
     chi2: Tensor
     dof: Tensor
+    _is_gaussian: bool = True
 
     @property
-    def p_value(self) -> Tensor:
-        return upper_tail(self.chi2, self.dof)
+    def p_value(self) -> Any:
+        return upper_tail(self.chi2, self.dof) if self._is_gaussian else None
 
     def __repr__(self) -> str:
         largest = float(self.drift.nan_to_num(0).abs().max())
@@ -65,6 +68,7 @@ def correct_drift(
     *,
     sd: Any = None,
     noise: Noise | None = None,
+    limits: tuple[Any, Any] | None = None,
 ) -> DriftCorrection:
     """Fit new spectra by a model's components and a polynomial together.
 
@@ -80,6 +84,8 @@ def correct_drift(
         Of the polynomial.
     sd, noise
         The errors of X, without the drift. With neither, as in the model's `project` or `predict`.
+    limits
+        Those of X, likewise. The loss is that of the model.
 
     Returns
     -------
@@ -99,10 +105,14 @@ def correct_drift(
     tensor([[1., 2., 3., 4., 5.]])
     """
     span, usual = _span_of(model)
+    refuse_counts(span.loss, "correct_drift", "Fit the model with the counts' square roots as sd.")
     if isinstance(model, Calibration) and sd is None and noise is None:
         warn_of_missing_errors(model._loss_without_errors)
     errors, rank = given_errors(sd, noise) or usual, span.loadings.shape[1]
     X, dtype = checked_spectra(X, errors, len(span.loadings))
+    as_given = X.to(dtype)  # in which a value that was set to its limit equals it
+    limits = own_or_usual_limits(limits, getattr(model, "_usual_limits", None), as_given)
+    likelihood = Likelihood.of(span.loss, limits, as_given)
     shapes = polynomials(whole_number(order, "order", 0), X)
     loadings, known = span.loadings.detach().to(X), span.known.to(X.device)
     _refuse_confounded(loadings[known], shapes[known])
@@ -110,13 +120,17 @@ def correct_drift(
     # The constant among the polynomials stands in for a row offset.
     wider = Span(torch.cat((loadings, shapes), 1), known, span.residual_sd, offset)
     with torch.no_grad():
-        found = project(wider, X, None, errors)
+        found = project(
+            wider._replace(loss=span.loss), X, None, errors, limits=likelihood and likelihood.limits
+        )
     drift, covariance = found.scores[:, rank:] @ shapes.T, found.covariance[:, :rank, :rank]
     # Of the many drifts that would fit too few observations, none is to be taken for the truth.
     drift = drift.masked_fill(covariance[:, :1, 0].isinf(), torch.nan)
     fields = X - drift, drift, found.scores[:, :rank], covariance, found.chi2
     corrected, drift, scores, covariance, chi2 = (narrow(each, dtype) for each in fields)
-    return DriftCorrection(corrected, drift, scores, covariance, chi2, found.dof)
+    return DriftCorrection(
+        corrected, drift, scores, covariance, chi2, found.dof, likelihood is None
+    )
 
 
 def _span_of(model: Any) -> tuple[Span, Noise | None]:

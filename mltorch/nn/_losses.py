@@ -106,6 +106,8 @@ class LowRankLoss(_Loss):
     ) -> None:
         super().__init__(reduction)
         self.rank, self.offset = whole_number(rank, "rank", 1), offset
+        if options.keys() & {"loss", "limits"}:
+            raise TypeError("LowRankLoss is a chi², and takes no loss or limits. Leave them out.")
         self.options = {"progress": False, "n_starts": 1, **options}
 
     @without_autocast

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mltorch._data.boundary import by_label
 from mltorch._data.labels import Axis, Labels, axes_of
+from mltorch._data.likelihood import Likelihood
 from mltorch._data.matching import arranged, modes_of
 from mltorch._data.roles import new_samples
 from mltorch._data.tensors import with_graph
@@ -93,6 +94,12 @@ class MLProjection(torch.nn.Module):
                 f"from_fit needs one MLPCA, PARAFAC or Tucker3 fit, not a {type(fit).__name__}."
             )
         span = fit._span()
+        if likelihood := Likelihood.of(span.loss, None, span.loadings):
+            raise ValueError(
+                f"This fit projects under the loss {likelihood}, but the layer only by weighted "
+                "least squares. Use fit.project, or pass the loadings to MLProjection if Gaussian "
+                "scores will do."
+            )
         if span.constraint.nonnegative:
             raise ValueError(
                 "This fit constrains its scores, and such a projection has no gradient. Refit with "

@@ -16,10 +16,12 @@ from mltorch._data.tensors import as_tensor
 from mltorch.noise import Noise
 from mltorch.noise._independent import optional
 from mltorch.noise._usual import usual_errors
+from mltorch.sklearn._labels import as_pair
 from mltorch.sklearn._pipelines import check_errors_are_current, note_output, note_routed_errors
 
 Array = np.ndarray[Any, Any]
 ERRORS = {"sd": True, "noise": True}
+ERRORS_AND_LIMITS = ERRORS | {"limits": True}
 
 
 class Estimator(BaseEstimator):
@@ -28,6 +30,9 @@ class Estimator(BaseEstimator):
     _usual: Noise | None
     _labels: Labels | None = None
     model_: Any
+    # For the pickles of estimators that had no such attributes yet.
+    loss: Any = "gaussian"
+    limits: Any = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -97,6 +102,11 @@ class Estimator(BaseEstimator):
         return settings
 
 
+def given_limits(limits: Any) -> dict[str, Any]:
+    """Nothing if there are none, since a subclass's methods may not take them."""
+    return {} if limits is None else {"limits": as_pair(limits)}
+
+
 class Step(TransformerMixin, Estimator):
     """A transformer. It notes what it puts out, so that later steps can tell stale errors."""
 
@@ -129,6 +139,8 @@ class Iterative(Estimator):
         n_components: int = 2,
         *,
         fit_intercept: bool = True,
+        loss: Any = "gaussian",
+        limits: tuple[Any, Any] | None = None,
         n_starts: int | str = "auto",
         tol: float = 1e-10,
         max_iter: int = 1000,
@@ -136,6 +148,7 @@ class Iterative(Estimator):
         device: str = "auto",
     ) -> None:
         self.n_components, self.fit_intercept, self.n_starts = n_components, fit_intercept, n_starts
+        self.loss, self.limits = loss, limits
         self.tol, self.max_iter, self.random_state, self.device = (
             tol,
             max_iter,

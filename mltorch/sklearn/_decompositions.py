@@ -10,12 +10,29 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, OneToOneFeatureMixin
 from sklearn.utils.validation import check_is_fitted
 
 from mltorch import numpy as arrays
+from mltorch._data.likelihood import Likelihood
 from mltorch._data.tensors import as_tensor
+from mltorch._data.usual_limits import UsualLimits, own_or_usual_limits, usual_limits
 from mltorch._inference.projection import fitted_values
 from mltorch.noise._independent import resolve
 from mltorch.noise._rebuild import given_errors
-from mltorch.sklearn._base import ERRORS, Array, Estimator, Iterative, Step
-from mltorch.sklearn._labels import applying, fitting_without_y, labelled, testing
+from mltorch.sklearn._base import (
+    ERRORS,
+    ERRORS_AND_LIMITS,
+    Array,
+    Estimator,
+    Iterative,
+    Step,
+    given_limits,
+)
+from mltorch.sklearn._labels import (
+    applying,
+    as_pair,
+    fitting_without_y,
+    labelled,
+    matched_limits,
+    testing,
+)
 
 
 class _Decomposition(Step):
@@ -23,19 +40,25 @@ class _Decomposition(Step):
 
     _method: ClassVar[str]
     _not_for_the_fit: tuple[str, ...] = ()
-    __metadata_request__fit = __metadata_request__transform = ERRORS
+    _usual_limits: UsualLimits | None = None
+    __metadata_request__fit = __metadata_request__transform = ERRORS_AND_LIMITS
 
     @fitting_without_y
-    def fit(self, X: Any, y: Any = None, sd: Any = None, noise: Any = None) -> Any:
+    def fit(
+        self, X: Any, y: Any = None, sd: Any = None, noise: Any = None, limits: Any = None
+    ) -> Any:
         X, settings = self._validated(X, is_fitting=True, errors=(sd, noise)), self._settings()
         for name in self._not_for_the_fit:
             del settings[name]
         if "fit_intercept" in settings:
             settings["offset"] = "columns" if settings.pop("fit_intercept") else None
+        settings |= given_limits(limits)
         self.model_ = getattr(arrays, self._method)(
             labelled(self, X), sd=sd, noise=noise, **settings
         )
         self._keep_usual_errors(X, sd, noise)
+        limits = matched_limits(labelled(self, X), settings.get("limits"))
+        self._usual_limits = usual_limits(limits, as_tensor(X, "X"))
         self.chi2_, self.n_iter_, self._n_features_out = (
             self.model_.chi2,
             self.model_.n_iter,
@@ -43,26 +66,32 @@ class _Decomposition(Step):
         )
         return self
 
-    def fit_transform(self, X: Any, y: Any = None, sd: Any = None, noise: Any = None) -> Any:
-        return self.fit(X, y, sd, noise).transform(X, sd, noise)
+    def fit_transform(
+        self, X: Any, y: Any = None, sd: Any = None, noise: Any = None, limits: Any = None
+    ) -> Any:
+        more = given_limits(self.limits if limits is None else limits)
+        return self.fit(X, y, sd, noise, **more).transform(X, sd, noise, **more)
 
-    def _projected(self, X: Array, sd: Any, noise: Any) -> Any:
-        return self.model_.project(X, **self._own_or_usual(sd, noise))
+    def _limits_of(self, X: Array, limits: Any) -> Any:
+        return own_or_usual_limits(as_pair(limits), self._usual_limits, as_tensor(X, "X"))
+
+    def _projected(self, X: Array, sd: Any, noise: Any, limits: Any) -> Any:
+        return self.model_.project(X, **self._own_or_usual(sd, noise), limits=limits)
 
 
 class _Scores(ClassNamePrefixFeaturesOutMixin, _Decomposition):
     @applying
-    def transform(self, X: Any, sd: Any = None, noise: Any = None) -> Array:
+    def transform(self, X: Any, sd: Any = None, noise: Any = None, limits: Any = None) -> Array:
         """Each sample's maximum-likelihood scores."""
         X = self._validated(X, errors=(sd, noise))
-        return self._put_out(X, self._projected(X, sd, noise).scores)
+        return self._put_out(X, self._projected(X, sd, noise, self._limits_of(X, limits)).scores)
 
     def inverse_transform(self, X: Any) -> Array:
-        """The samples that have the scores X."""
+        """The samples that have the scores X. Under the log link they are expected counts."""
         check_is_fitted(self, "model_")
         span, scores = self.model_._result._span(), as_tensor(X, "X")
         values = fitted_values(scores.to(span.loadings), span.loadings, None, span.column_offset)
-        return values.unflatten(1, span.known.shape).cpu().numpy()
+        return self.model_._result._mean(values).unflatten(1, span.known.shape).cpu().numpy()
 
     @property
     def components_(self) -> Array:
@@ -80,6 +109,8 @@ class MLPCA(_Scores, Iterative):
         The rank.
     fit_intercept : bool
         Whether to fit column offsets, the counterpart of centring.
+    loss, limits
+        As in `mltorch.mlpca`. Limits that differ between samples go to the methods, beside `sd`.
     n_starts, tol, max_iter
         As in `mltorch.mlpca`.
     random_state : int, RandomState or None
@@ -103,12 +134,16 @@ class MLPCA(_Scores, Iterative):
 class MLPCAImputer(OneToOneFeatureMixin, _Decomposition, Iterative):
     """Fills missing cells from an MLPCA model, and leaves the others as they are.
 
+    A censored cell gets its fitted value if that lies past the limit too, and else the limit.
+
     Parameters
     ----------
     n_components : int
         The rank.
     fit_intercept : bool
         Whether to fit column offsets, the counterpart of centring.
+    loss, limits
+        As in `mltorch.mlpca`. Limits that differ between samples go to the methods, beside `sd`.
     n_starts, tol, max_iter
         As in `mltorch.mlpca`.
     random_state : int, RandomState or None
@@ -127,12 +162,17 @@ class MLPCAImputer(OneToOneFeatureMixin, _Decomposition, Iterative):
     _method, _keeps_errors = "mlpca", True
 
     @applying
-    def transform(self, X: Any, sd: Any = None, noise: Any = None) -> Array:
+    def transform(self, X: Any, sd: Any = None, noise: Any = None, limits: Any = None) -> Array:
         X = self._validated(X, errors=(sd, noise))
         is_gap = np.isnan(X)
         if sd is not None or noise is not None:
             is_gap = is_gap | resolve(sd, noise)._sd(as_tensor(X, "X").shape).isinf().cpu().numpy()
-        filled = np.where(is_gap, self._projected(X, sd, noise).reconstruct(), X)
+        limits, values = self._limits_of(X, limits), as_tensor(X, "X")
+        fitted = self._projected(X, sd, noise, limits).reconstruct()
+        known = X
+        if censoring := Likelihood.of(None, limits, values):
+            known = censoring.as_measured(values, as_tensor(fitted, "X")).numpy()
+        filled = np.where(is_gap | np.isnan(known), fitted, known)
         return self._put_out(X, filled)
 
 
@@ -149,6 +189,8 @@ class DriftCorrector(OneToOneFeatureMixin, _Decomposition):
         Of the polynomial.
     fit_intercept : bool
         Whether to fit column offsets, the counterpart of centring.
+    loss, limits
+        As in `mltorch.mlpca`. Limits that differ between samples go to the methods, beside `sd`.
     device : str
         Where to compute, as in `mltorch.numpy`.
 
@@ -169,15 +211,18 @@ class DriftCorrector(OneToOneFeatureMixin, _Decomposition):
         *,
         order: int = 2,
         fit_intercept: bool = True,
+        loss: Any = "gaussian",
+        limits: tuple[Any, Any] | None = None,
         device: str = "auto",
     ) -> None:
         self.n_components, self.order = n_components, order
         self.fit_intercept, self.device = fit_intercept, device
+        self.loss, self.limits = loss, limits
 
     @applying
-    def transform(self, X: Any, sd: Any = None, noise: Any = None) -> Array:
+    def transform(self, X: Any, sd: Any = None, noise: Any = None, limits: Any = None) -> Array:
         X = self._validated(X, errors=(sd, noise))
-        errors = self._own_or_usual(sd, noise)
+        errors = self._own_or_usual(sd, noise) | {"limits": self._limits_of(X, limits)}
         found = arrays.correct_drift(self.model_, X, self.order, **errors, device=self.device)
         return self._put_out(X, found.corrected)
 
@@ -241,6 +286,8 @@ class _Constrained(_Scores):
         n_components: int = 2,
         *,
         constraints: Any = None,
+        loss: Any = "gaussian",
+        limits: tuple[Any, Any] | None = None,
         n_starts: int | str = "auto",
         tol: float = 1e-10,
         max_iter: int = 1000,
@@ -248,6 +295,7 @@ class _Constrained(_Scores):
         device: str = "auto",
     ) -> None:
         self.n_components, self.constraints, self.n_starts = n_components, constraints, n_starts
+        self.loss, self.limits = loss, limits
         self.tol, self.max_iter, self.random_state, self.device = (
             tol,
             max_iter,
@@ -265,6 +313,8 @@ class PARAFAC(_Constrained):
         The rank.
     constraints, n_starts, tol, max_iter
         As in `mltorch.parafac`.
+    loss, limits
+        As in `mltorch.parafac`. Limits that differ between samples go to the methods, beside `sd`.
     random_state : int, RandomState or None
         Seeds the random starts.
     device : str
@@ -294,6 +344,8 @@ class MCR(_Constrained):
         The rank.
     constraints, n_starts, tol, max_iter
         As in `mltorch.mcr`.
+    loss, limits
+        As in `mltorch.mcr`. Limits that differ between samples go to the methods, beside `sd`.
     random_state : int, RandomState or None
         Seeds the random starts.
     device : str

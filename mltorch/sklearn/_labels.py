@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from sklearn import get_config
 
 from mltorch._data.boundary import by_label
@@ -16,7 +17,7 @@ from mltorch._data.call import Call, remembered
 from mltorch._data.containers import is_pandas
 from mltorch._data.keys import holds
 from mltorch._data.labels import Labelled, axes_of
-from mltorch._data.roles import broadcast_to, data, new_samples, per_sample, responses
+from mltorch._data.roles import ROLES, broadcast_to, data, new_samples, per_sample, responses
 from mltorch._utils.warnings import warn
 
 
@@ -64,10 +65,32 @@ def _passed_on(call: Call, name: str, y: Any) -> Any:
     return y
 
 
-fitting = by_label(X=_fitted_data, y=_fitted_responses)
-fitting_without_y = by_label(X=_fitted_data, y=_passed_on)
+def as_pair(limits: Any) -> Any:
+    """scikit-learn cuts an array into folds but not a pair, so they may come stacked."""
+    if not isinstance(limits, np.ndarray):
+        return limits
+    if limits.ndim < 3 or limits.shape[-1] != 2:
+        raise ValueError(
+            f"limits is an array of shape {limits.shape}. Pass (lower, upper) or, to have them cut "
+            "into folds, np.stack((lower, upper), -1) with both in the shape of X."
+        )
+    return limits[..., 0], limits[..., 1]
+
+
+def _limits(call: Call, name: str, limits: Any) -> Any:
+    return ROLES["limits"](call, name, as_pair(limits))
+
+
+@by_label()
+def matched_limits(X: Any, limits: Any) -> Any:
+    """In the order of X."""
+    return limits
+
+
+fitting = by_label(X=_fitted_data, y=_fitted_responses, limits=_limits)
+fitting_without_y = by_label(X=_fitted_data, y=_passed_on, limits=_limits)
 fitting_a_line = by_label(X=_fitted_data, y=_fitted_responses, sd=per_sample)
-applying = by_label(X=_new_samples)
+applying = by_label(X=_new_samples, limits=_limits)
 testing = by_label(X=_new_samples, target_sd=broadcast_to("X"))
 
 

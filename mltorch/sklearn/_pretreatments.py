@@ -295,6 +295,12 @@ class WithPretreatment(Step):
                 f"estimator must be MLPCA, MLPCR, MLLRR, CLS or LWR, not {self.estimator!r}. One "
                 "that takes no errors can follow the pretreatments in a Pipeline."
             )
+        if self.estimator.loss not in (None, "gaussian") or self.estimator.limits is not None:
+            raise ValueError(
+                "The estimator has a loss or limits, which are of single cells, but a pretreatment "
+                "mixes the cells of a sample. Mark outlying and censored cells as NaN in X, or use "
+                "the estimator without WithPretreatment."
+            )
         return steps
 
     def _carried(self, X: Array, sd: Any, noise: Any) -> tuple[Array, Any]:

@@ -9,7 +9,14 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from mltorch import numpy as arrays
-from mltorch.sklearn._base import ERRORS, Array, Estimator, Iterative
+from mltorch.sklearn._base import (
+    ERRORS,
+    ERRORS_AND_LIMITS,
+    Array,
+    Estimator,
+    Iterative,
+    given_limits,
+)
 from mltorch.sklearn._labels import applying, fitting, fitting_a_line, labelled
 
 
@@ -31,7 +38,7 @@ class _Predictor(RegressorMixin, Estimator):
         of_x = errors["sd"], errors["noise"]
         X, y = self._validated(X, y, True, errors=of_x, multi_output=True, y_numeric=True)
         self.model_ = getattr(arrays, self._method)(
-            labelled(self, X), labelled(self, y, "y"), **errors, **self._settings()
+            labelled(self, X), labelled(self, y, "y"), **self._settings() | errors
         )
         return self
 
@@ -72,7 +79,56 @@ class _Regressor(_Predictor):
         return self.model_.assess(X, sd=sd, noise=noise)
 
 
-class MLPCR(_Regressor, Iterative):
+class _TakesLimits(_Predictor):
+    """Limits that are given to a method take the place of the parameter's."""
+
+    __metadata_request__fit = __metadata_request__predict = ERRORS_AND_LIMITS
+    __metadata_request__score = ERRORS_AND_LIMITS
+
+    @fitting
+    def fit(self, X: Any, y: Any, sd: Any = None, noise: Any = None, limits: Any = None) -> Any:
+        return self._fit(X, y, sd=sd, noise=noise, **given_limits(limits))
+
+    @applying
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        sd: Any = None,
+        noise: Any = None,
+        limits: Any = None,
+    ) -> float:
+        """R² of `predict`."""
+        predicted = self.predict(X, sd, noise, **given_limits(limits))
+        return r2_score(y, predicted, sample_weight=sample_weight)
+
+    def _applied(self, method: str, X: Any, sd: Any, noise: Any, limits: Any) -> Any:
+        X = self._validated(X, errors=(sd, noise))
+        return getattr(self.model_, method)(X, sd=sd, noise=noise, **given_limits(limits))
+
+
+class _Latent(_TakesLimits, _Regressor, Iterative):
+    @applying
+    def predict(
+        self,
+        X: Any,
+        sd: Any = None,
+        noise: Any = None,
+        return_std: bool = False,
+        limits: Any = None,
+    ) -> Any:
+        """With `return_std`, also the sd of each prediction."""
+        found = self._applied("assess" if return_std else "predict", X, sd, noise, limits)
+        return (found.y, found.sd) if return_std else found
+
+    @applying
+    def assess(self, X: Any, sd: Any = None, noise: Any = None, limits: Any = None) -> Any:
+        """A `Prediction`: intervals, leverage, and the test for samples outside the calibration."""
+        return self._applied("assess", X, sd, noise, limits)
+
+
+class MLPCR(_Latent):
     """Maximum-likelihood principal component regression. See `mltorch.mlpcr`.
 
     Parameters
@@ -81,6 +137,8 @@ class MLPCR(_Regressor, Iterative):
         The rank.
     fit_intercept
         As in `mltorch.mlpcr`.
+    loss, limits
+        As in `mltorch.mlpcr`. Limits that differ between samples go to the methods, beside `sd`.
     n_starts, tol, max_iter
         As in `mltorch.mlpca`.
     random_state : int, RandomState or None
@@ -101,7 +159,7 @@ class MLPCR(_Regressor, Iterative):
     _method = "mlpcr"
 
 
-class MLLRR(_Regressor, Iterative):
+class MLLRR(_Latent):
     """Maximum-likelihood latent root regression. See `mltorch.mllrr`.
 
     Parameters
@@ -110,6 +168,8 @@ class MLLRR(_Regressor, Iterative):
         The rank.
     fit_intercept
         As in `mltorch.mllrr`.
+    loss, limits
+        As in `mltorch.mllrr`. Limits that differ between samples go to the methods, beside `sd`.
     n_starts, tol, max_iter
         As in `mltorch.mlpca`.
     random_state : int, RandomState or None
@@ -128,12 +188,20 @@ class MLLRR(_Regressor, Iterative):
     """
 
     _method = "mllrr"
-    __metadata_request__fit = ERRORS | {"y_sd": True}
+    __metadata_request__fit = ERRORS_AND_LIMITS | {"y_sd": True}
 
     @fitting
-    def fit(self, X: Any, y: Any, sd: Any = None, noise: Any = None, y_sd: Any = None) -> Any:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sd: Any = None,
+        noise: Any = None,
+        y_sd: Any = None,
+        limits: Any = None,
+    ) -> Any:
         """Without `y_sd` the references are error-free."""
-        return self._fit(X, y, sd=sd, noise=noise, y_sd=y_sd)
+        return self._fit(X, y, sd=sd, noise=noise, y_sd=y_sd, **given_limits(limits))
 
 
 class _Linear(_Regressor):
@@ -225,7 +293,7 @@ class CLS(_Regressor):
         self.fit_intercept, self.device = fit_intercept, device
 
 
-class LWR(_Predictor):
+class LWR(_TakesLimits):
     """Locally weighted regression. See `mltorch.lwr`.
 
     Parameters
@@ -236,6 +304,8 @@ class LWR(_Predictor):
         The `local_rank` of `mltorch.lwr`.
     n_neighbors, distance, kernel
         As in `mltorch.lwr`.
+    loss, limits
+        As in `mltorch.lwr`. Limits that differ between samples go to the methods, beside `sd`.
     device : str
         Where to compute, as in `mltorch.numpy`.
 
@@ -260,11 +330,17 @@ class LWR(_Predictor):
         n_local_components: int | None = None,
         distance: str = "mahalanobis",
         kernel: str = "tricube",
+        loss: Any = "gaussian",
+        limits: tuple[Any, Any] | None = None,
         device: str = "auto",
     ) -> None:
         self.n_components, self.n_neighbors = n_components, n_neighbors
         self.n_local_components, self.distance = n_local_components, distance
-        self.kernel, self.device = kernel, device
+        self.kernel, self.loss, self.limits, self.device = kernel, loss, limits, device
+
+    @applying
+    def predict(self, X: Any, sd: Any = None, noise: Any = None, limits: Any = None) -> Any:
+        return self._applied("predict", X, sd, noise, limits)
 
     def _settings(self) -> dict[str, Any]:
         settings = super()._settings()

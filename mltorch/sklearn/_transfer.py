@@ -9,7 +9,7 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted
 
 from mltorch import numpy as arrays
-from mltorch.sklearn._base import Array, ErrorBlindStep, Iterative, Step
+from mltorch.sklearn._base import Array, ErrorBlindStep, Step
 from mltorch.sklearn._labels import applying, fitting, labelled
 
 
@@ -44,14 +44,14 @@ class _Transfer(Step):
         return np.array(self._names, dtype=object)
 
 
-class MLTransfer(_Transfer, Iterative):
+class MLTransfer(_Transfer):
     """Turns a secondary instrument's spectra into a primary's. See `mltorch.transfer`.
 
     Parameters
     ----------
     n_components : int
         The rank.
-    fit_intercept
+    fit_intercept, loss
         As in `mltorch.transfer`.
     n_starts, tol, max_iter
         As in `mltorch.mlpca`.
@@ -70,6 +70,22 @@ class MLTransfer(_Transfer, Iterative):
 
     __metadata_request__fit: ClassVar = {"sd": True, "y_sd": True}
     __metadata_request__transform: ClassVar = {"sd": True}
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        fit_intercept: bool = True,
+        loss: Any = "gaussian",
+        n_starts: int | str = "auto",
+        tol: float = 1e-10,
+        max_iter: int = 1000,
+        random_state: Any = 0,
+        device: str = "auto",
+    ) -> None:
+        self.n_components, self.fit_intercept, self.loss = n_components, fit_intercept, loss
+        self.n_starts, self.tol, self.max_iter = n_starts, tol, max_iter
+        self.random_state, self.device = random_state, device
 
     @fitting
     def fit(self, X: Any, y: Any, sd: Any = None, y_sd: Any = None) -> MLTransfer:

@@ -12,6 +12,7 @@ from torch import Tensor
 from mltorch._data.boundary import by_label
 from mltorch._data.factors import first_model, second_model
 from mltorch._data.labels import Labels
+from mltorch._data.likelihood import Likelihood, as_arguments
 from mltorch._data.sampling import as_selection, shuffled
 from mltorch._data.tensors import working_dtype
 from mltorch._models.factorisation import lengths
@@ -147,6 +148,8 @@ def split_half(
     *,
     sd: Any = None,
     noise: Noise | None = None,
+    loss: Any = "gaussian",
+    limits: tuple[Any, Any] | None = None,
     constraints: Any = None,
     in_first: Any = None,
     seed: int | None = 0,
@@ -156,7 +159,7 @@ def split_half(
 
     Parameters
     ----------
-    X, rank, sd, noise, constraints, **settings
+    X, rank, sd, noise, loss, limits, constraints, **settings
         As in `parafac`.
     in_first : (m,) bool, optional
         The samples of the first half; keep replicates together. The default is drawn at random.
@@ -184,7 +187,7 @@ def split_half(
     """
     check_passed_on(settings, "split_half")
     X = as_multiway(X)
-    errors = resolve(sd, noise)
+    errors, likelihood = resolve(sd, noise), Likelihood.of(loss, limits, X)
     errors._observe(X)  # so that a bad cell is named by its place in the whole
     if in_first is None:
         in_first = shuffled(len(X), seed) < len(X) / 2
@@ -202,6 +205,7 @@ def split_half(
             noise=None if sd is None and noise is None else errors._of_samples(half, X.shape),
             constraints=of_samples(constraints, half, X.ndim),
             seed=seed,
+            **as_arguments(likelihood and likelihood.indexed(half.cpu())),
             **settings,
         )
         for half in (in_first, ~in_first)

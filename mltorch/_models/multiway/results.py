@@ -19,6 +19,8 @@ from mltorch._inference.span import Span
 from mltorch._models.factorisation import Factorisation
 from mltorch._models.result import Fit
 from mltorch._utils.autocast import in_float32, without_autocast
+from mltorch._utils.warnings import warn
+from mltorch.losses import Poisson
 from mltorch.noise import Noise
 
 
@@ -81,6 +83,13 @@ class MultiwayFit(Fit):
             loadings, known, self._residual_sd, constraint=self._on_samples, loss=self._loss
         )
 
+    def _warn_of_link(self) -> None:
+        if isinstance(self._loss, Poisson) and self._loss.link == "log":
+            warn(
+                "TensorLy has no link, so its tensor is the logarithm of the expected counts. Take "
+                "its exponential to get what reconstruct gives."
+            )
+
     def _describe(self, rank: str) -> str:
         shape = tuple(map(len, self._known))
         return f"{type(self).__name__}(shape={shape}, {rank}, {self._quality()})"
@@ -119,6 +128,7 @@ class ParafacFit(MultiwayFit):
         """A copy as TensorLy's ``CPTensor``, in its current back end."""
         from tensorly.cp_tensor import CPTensor
 
+        self._warn_of_link()
         return CPTensor((_for_tensorly(self.weights), list(map(_for_tensorly, self.factors))))
 
     def __repr__(self) -> str:
@@ -155,6 +165,7 @@ class TuckerFit(MultiwayFit):
         """A copy as TensorLy's ``TuckerTensor``, in its current back end."""
         from tensorly.tucker_tensor import TuckerTensor
 
+        self._warn_of_link()
         return TuckerTensor((_for_tensorly(self.core), list(map(_for_tensorly, self.factors))))
 
     def __repr__(self) -> str:
