@@ -25,6 +25,7 @@ NAMES = (
     "miles",
     "scatter",
     "correlated",
+    "estimated",
     "batch",
     "gradients",
     "published",

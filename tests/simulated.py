@@ -79,3 +79,15 @@ def sources(seed, shape=(60, 14), count=9):
     clean = np.einsum(",".join(f"{axis}z" for axis in "ijk"[: len(shape)]), *profiles)
     sd = 0.1 * clean + 0.02 * clean.mean()
     return clean + sd * rng.normal(size=shape), sd
+
+
+def unknown_errors(rng, shape, rank, kind, gaps=0.0):
+    """A non-negative model, an sd of a kind that `noise.Estimated` takes, and measurements."""
+    factors = [rng.random((size, rank)) ** 2 for size in shape]
+    clean = np.einsum("ia,ja->ij" if len(shape) == 2 else "ia,ja,ka->ijk", *factors)
+    rows = rng.lognormal(0, 0.8, (shape[0], *[1] * len(shape[1:])))
+    columns = rng.lognormal(0, 0.8, shape[1:])
+    sd = {"columns": columns, "rows": rows, "both": rows * columns}.get(kind)
+    sd = np.hypot(0.002, 0.05 * clean) if sd is None else 0.005 * sd
+    X = clean + sd * rng.normal(size=shape)
+    return clean, sd, np.where(rng.random(shape) < gaps, np.nan, X)

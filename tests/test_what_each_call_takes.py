@@ -126,6 +126,16 @@ def correlated_errors(call, request):
     call.check(call(noise=noise.Correlated(blocks)), dense=from_fibres(blocks, call.X.shape, -1))
 
 
+def estimated_errors(call, request):
+    errors = noise.Estimated("columns")
+    if call.name != "project":
+        found = fit = call(noise=errors)
+    else:
+        found = (fit := mltorch.mlpca(call.X, 2, noise=errors)).project(call.X, noise=errors)
+    sd = fit.sd.expand(call.X.shape) if hasattr(fit, "sd") else call.sd
+    call.check(found, dense=np.diag(sd.flatten() ** 2))
+
+
 def gaps(call, request):
     X = call.X.clone()
     X.view(-1)[5::23] = torch.nan
@@ -192,6 +202,7 @@ TRIALS = {
     "batches": (batches, ValueError, "2-D matrix"),
     "constraints": (constraints, TypeError, "constraints"),
     "correlated errors": (correlated_errors, TypeError, "noise"),
+    "estimated errors": (estimated_errors, ValueError, "needs known errors|cannot choose"),
     "gaps": (gaps, ValueError, "needs complete data"),
     "loss": (loss, TypeError, "loss"),
     "limits": (limits, TypeError, "limits"),

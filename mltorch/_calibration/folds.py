@@ -17,8 +17,10 @@ from mltorch._calibration.likelihood import (
     latent_likelihood,
     latent_line,
     regressed_samples,
+    with_known_errors,
 )
 from mltorch._data.scaling import sample_rows
+from mltorch._inference.new_errors import new_errors
 from mltorch._models.bilinear import Bilinear, Layout
 from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._objective.choice import objective_of
@@ -67,17 +69,22 @@ def latent_folds(
 ) -> tuple[Tensor, bool]:
     """(m, k), and whether all fits converged. Each starts from the `whole` fit."""
     predictions, is_done = torch.zeros_like(given.y), torch.zeros_like(kept[:, 0])
-    if options.get("n_starts", 1) in (1, "auto"):  # otherwise each fold gets its random starts too
+    if given.estimate is None and options.get("n_starts", 1) in (
+        1,
+        "auto",
+    ):  # otherwise each fold gets its random starts too
         predictions, is_done = _together(given, y_sd, whole, kept, options)
     rank, converged = whole.scores.shape[1], True
     options = options | {"init": whole, "progress": False}
     for mask in kept[~is_done]:
         part, rest = given.of_samples(mask), given.of_samples(~mask)
+        part = with_known_errors(part, rank, options | {"init": given.estimate})
         fit = latent_fit(part, rank, None if y_sd is None else y_sd[mask], options)
         scoring, (slopes, level) = latent_line(part, fit)
-        scores = scoring.score(rest.X, rest.errors, rest.likelihood).scores
-        predictions[~mask] = level + scores @ slopes
-        converged &= fit.converged
+        errors = new_errors(scoring.span, None, rest.errors)
+        errors = rest.errors if errors is None else errors.of(rest.X)
+        predictions[~mask] = level + scoring.score(rest.X, errors, rest.likelihood).scores @ slopes
+        converged &= fit.converged and (part.estimate or fit).converged
     return predictions, converged
 
 

@@ -11,8 +11,9 @@ from mltorch._data.likelihood import Likelihood, refuse_counts
 from mltorch._data.rounding import constant_columns
 from mltorch._data.tensors import as_matrix, as_tensor, whole_number, working_dtype
 from mltorch._data.usual_limits import UsualLimits, usual_limits
+from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._utils.warnings import warn
-from mltorch.noise import Noise
+from mltorch.noise import Estimated, Noise
 from mltorch.noise._rebuild import given_errors
 
 
@@ -28,6 +29,7 @@ class Standards(NamedTuple):
     y_dtype: torch.dtype
     likelihood: Likelihood | None = None
     usual_limits: UsualLimits | None = None
+    estimate: MLPCAFit | None = None  # the fit of X that gave the errors, if they were estimated
 
     def of_samples(self, kept: Tensor) -> Standards:
         errors = None if self.errors is None else self.errors._of_samples(kept, self.X.shape)
@@ -76,13 +78,15 @@ class Standards(NamedTuple):
         return min(int(rank), self.highest_rank)
 
 
-def standards(X: Any, y: Any, sd: Any, noise: Noise | None, fit_intercept: bool) -> Standards:
+def standards(
+    X: Any, y: Any, sd: Any, noise: Noise | None, fit_intercept: bool, may_estimate: bool = False
+) -> Standards:
     X = as_matrix(X)
     if len(X) < 2:
         raise ValueError("X has 1 sample, and a calibration needs at least 2. Samples are rows.")
     references, dtype = as_references(y, len(X)), working_dtype(X.device)
     errors = given_errors(sd, noise)
-    if errors is not None:
+    if errors is not None and not (may_estimate and isinstance(errors, Estimated)):
         errors._sd(X.shape)
     return Standards(
         X.to(dtype),

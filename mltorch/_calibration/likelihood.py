@@ -24,7 +24,7 @@ from mltorch._models.mlpca.result import MLPCAFit
 from mltorch._solvers.options import check_passed_on
 from mltorch._utils.settings import settings
 from mltorch._utils.warnings import Held, holding_warnings, warn
-from mltorch.noise import Independent, Noise
+from mltorch.noise import Estimated, Independent, Noise
 from mltorch.noise._joined import joined
 
 # The floor of a reference's sd is the larger of these shares:
@@ -83,8 +83,10 @@ def mlpcr(
     >>> model.predict(torch.tensor([[4.0, 50]]), sd=torch.tensor([0.1, 100])).round(decimals=1)
     tensor([40.])
     """
-    given = standards(X, y, sd, noise, fit_intercept).under(loss, limits)
-    return from_latent(given, latent_fit(given, given.usable_rank(rank), None, options))
+    given = standards(X, y, sd, noise, fit_intercept, may_estimate=True).under(loss, limits)
+    rank = given.usable_rank(rank)
+    given = with_known_errors(given, rank, options)
+    return from_latent(given, latent_fit(given, rank, None, options))
 
 
 @by_label()
@@ -132,9 +134,24 @@ def mllrr(
     >>> model.fitted.round(decimals=1)
     tensor([10., 20., 30., 40.])
     """
-    given = standards(X, y, sd, noise, fit_intercept).under(loss, limits)
+    given = standards(X, y, sd, noise, fit_intercept, may_estimate=True).under(loss, limits)
     rank = given.usable_rank(rank)
+    given = with_known_errors(given, rank, options, has_own_init=False)
     return from_latent(given, latent_fit(given, rank, reference_sd(given, y_sd, rank), options))
+
+
+def with_known_errors(
+    given: Standards, rank: int, options: dict[str, Any], has_own_init: bool = True
+) -> Standards:
+    """Errors that are to be estimated come from an MLPCA of the spectra alone."""
+    if not isinstance(given.errors, Estimated):
+        return given
+    check_passed_on(options, "A calibration")
+    options = {name: each for name, each in options.items() if has_own_init or name != "init"}
+    options |= as_arguments(given.likelihood)
+    offset: Offset = "columns" if given.has_intercept else None
+    fit = mlpca(given.X, rank, noise=given.errors, offset=offset, **options)
+    return given._replace(errors=Independent(fit.sd), estimate=fit)
 
 
 def reference_sd(given: Standards, y_sd: Any, rank: int) -> Tensor:
@@ -188,6 +205,8 @@ def latent_fit(
 ) -> MLPCAFit:
     """Calibrations often have a spare component, and so local minima. It tries two starts."""
     check_passed_on(options, "A calibration")
+    if given.estimate is not None and y_sd is None:
+        return given.estimate
     values, errors = latent_data(given, y_sd)
     options = options | as_arguments(latent_likelihood(given, y_sd))
     offset: Offset = "columns" if given.has_intercept else None
@@ -212,7 +231,8 @@ def latent_fit(
 def latent_line(given: Standards, fit: MLPCAFit) -> tuple[Projector, tuple[Tensor, Tensor]]:
     """The map from a spectrum to its scores, and the slopes and intercept from those to y."""
     n, offset = given.X.shape[1], fit.column_offset
-    scoring = Projector(span_of_columns(fit, slice(n)))
+    terms = None if given.estimate is None else given.estimate._sd_terms
+    scoring = Projector(span_of_columns(fit, slice(n))._replace(sd_terms=terms))
     if len(fit.loadings) > n:  # the references were fitted beside the spectra
         level = given.y.new_zeros(given.y.shape[1]) if offset is None else offset[n:]
         return scoring, (fit.loadings[n:].T, level)
@@ -272,7 +292,7 @@ def from_latent(given: Standards, fit: MLPCAFit) -> Calibration:
         line,
         loadings,
         x_dof,
-        fit.converged,
+        fit.converged and (given.estimate or fit).converged,
         fit.n_iter,
         design=fit.scores,
     )

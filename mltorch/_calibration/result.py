@@ -20,9 +20,10 @@ from mltorch._data.likelihood import LIMITS_NEED_SD, Likelihood
 from mltorch._data.roles import new_samples
 from mltorch._data.tensors import as_matrix, narrow, upper_quantile, working_dtype
 from mltorch._data.usual_limits import UsualLimits, own_or_usual_limits
+from mltorch._inference.new_errors import new_errors
 from mltorch._models.result import Result
 from mltorch._utils.warnings import warn
-from mltorch.noise import Independent, Noise
+from mltorch.noise import Estimated, Independent, Noise
 from mltorch.noise._low_rank import independent_sd
 from mltorch.noise._rebuild import given_errors
 
@@ -149,7 +150,7 @@ class Calibration(Result):
         The loss is that of the calibration, and so by default are the `limits`, if all its samples
         had the same.
         """
-        X, errors = self._checked(X), self._own_errors(sd, noise)
+        X, errors = self._with_errors(X, sd, noise)
         return self._shaped(self._responses(self._see(X, errors, limits).scores), X.dtype)
 
     @by_label(X=new_samples)
@@ -170,7 +171,7 @@ class Calibration(Result):
         self, X: Any, *, sd: Any = None, noise: Noise | None = None, limits: Any = None
     ) -> Prediction:
         """`predict`, with uncertainties and a test of whether each sample fits the calibration."""
-        X, errors = self._checked(X), self._own_errors(sd, noise)
+        X, errors = self._with_errors(X, sd, noise)
         scored = self._see(X, errors, limits)
         leverage = leverage_of(scored.scores, self._spread.to(X.device))
         variance = self._unexplained.to(X.device) + leverage[:, None] * self._variance.to(X.device)
@@ -254,10 +255,18 @@ class Calibration(Result):
             )
         return X
 
-    def _own_errors(self, sd: Any, noise: Noise | None) -> Noise | None:
+    def _with_errors(self, X: Any, sd: Any, noise: Noise | None) -> tuple[Tensor, Noise | None]:
+        """X, checked, and its own errors if it has any."""
+        X, scoring = self._checked(X), self._scoring
+        if isinstance(scoring, Projector) and (estimated := new_errors(scoring.span, sd, noise)):
+            if estimated.follows_signal or getattr(noise, "sd", None) is not None:
+                return X, estimated.of(X)
+            noise = None  # the usual errors are the estimated ones
         if sd is None and noise is None:
             warn_of_missing_errors(self._loss_without_errors)
-        return given_errors(sd, noise)
+        elif isinstance(noise, Estimated):
+            raise noise._refusal()
+        return X, given_errors(sd, noise)
 
     def _see(self, X: Tensor, errors: Noise | None, limits: Any = None) -> Scored:
         scoring, errors = self._scoring, errors or self._usual

@@ -12,7 +12,7 @@ from torch import Tensor
 from mltorch._calibration.components import components
 from mltorch._calibration.folds import latent_folds, nested_folds, score_folds
 from mltorch._calibration.inputs import Standards, standards
-from mltorch._calibration.likelihood import from_latent, latent_fit, reference_sd, regressed_samples
+from mltorch._calibration.likelihood import from_latent, latent_fit, reference_sd, regressed_samples, with_known_errors
 from mltorch._calibration.linear import from_components
 from mltorch._calibration.result import Calibration
 from mltorch._calibration.rounding import warn_of_fewer
@@ -91,7 +91,8 @@ def cross_validate(
     Parameters
     ----------
     X, y, sd, noise, fit_intercept, **options
-        As in the method's own function. The errors are cut along with the samples.
+        As in the method's own function. The errors are cut along with the samples, and
+        `noise.Estimated` is estimated anew in each fold that leaves out "samples".
     loss, limits
         For "mlpcr" and "mllrr", as in their own functions. The limits are cut too.
     ranks : iterable of int
@@ -131,12 +132,12 @@ def cross_validate(
     >>> mltorch.cross_validate(X, amounts, [1, 2], "pls", folds=3).rank
     2
     """
-    given = standards(X, y, sd, noise, fit_intercept)
+    is_latent = isinstance(method, str) and method in _LATENT
+    given = standards(X, y, sd, noise, fit_intercept, may_estimate=is_latent)
     _check_method(method, leave_out, options)
-    if method not in _LATENT and Likelihood.of(loss, limits, given.X):
+    if not is_latent and Likelihood.of(loss, limits, given.X):
         raise TypeError(f'{method} takes no loss or limits. Use method="mlpcr".')
     given = given.under(loss, limits)
-    is_latent = method in _LATENT
     kept = _kept(given.X.shape, folds, groups, seed).to(given.X.device)
     ascending = _checked_ranks(ranks, given, kept, is_latent)
     with holding_warnings() as held:  # which every fold would repeat
@@ -211,14 +212,19 @@ def _linear(
 def _latent(
     method: str, given: Standards, rank: int, kept: Tensor, leave_out: str, options: dict[str, Any]
 ) -> tuple[Calibration, Tensor, bool]:
-    y_sd = reference_sd(given, options.pop("y_sd", 0.0), rank) if method == "mllrr" else None
+    stated, given_sd = given.errors, options.pop("y_sd", 0.0) if method == "mllrr" else None
+    given = with_known_errors(given, rank, options, has_own_init=method == "mlpcr")
+    y_sd = reference_sd(given, given_sd, rank) if method == "mllrr" else None
     whole = latent_fit(given, rank, y_sd, options)
     if leave_out == "scores":
         counted = regressed_samples(given, whole)
         predictions, converged = score_folds(given, whole.scores, counted, kept), True
     else:
-        predictions, converged = latent_folds(given, y_sd, whole, kept, options)
-    return from_latent(given, whole), predictions, converged and whole.converged
+        predictions, converged = latent_folds(
+            given._replace(errors=stated), y_sd, whole, kept, options
+        )
+    model = from_latent(given, whole)
+    return model, predictions, converged and model.converged
 
 
 def _kept(shape: torch.Size, folds: int | None, groups: Any, seed: int | None) -> Tensor:

@@ -56,6 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
         if shown.errors is None:
             settings["noise"] = context.get("usual") or getattr(saved, "_usual", None)
             shown = shown._replace(errors=settings["noise"])
+        shown = shown.under(model)
         found = drawn = model.project(X, **settings)
         if arguments.memory_limit is not None:
             with holding_warnings():  # they have just been given

@@ -32,7 +32,7 @@ def parser() -> argparse.ArgumentParser:
             epilog=f"example: mltorch {name} {example}",
             allow_abbrev=False,
         )
-        made.set_defaults(module=module, memory_limit=None, checkpoint=None)
+        made.set_defaults(module=module, memory_limit=None, checkpoint=None, estimate_errors=None)
         return made
 
     for name, purpose, example in (
@@ -76,7 +76,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _selection(rank.add_argument)
     _search(rank.add_argument)
-    _files(rank)
+    _files(rank, may_estimate=False)
 
     calibrate = command(
         "calibrate",
@@ -214,7 +214,7 @@ def _layout(add: Any, prefix: str, files: str) -> None:
     add(f"--{prefix}missing", action="append", metavar="MARKER", help=f"as --missing, for {files}")
 
 
-def _files(command: argparse.ArgumentParser) -> None:
+def _files(command: argparse.ArgumentParser, may_estimate: bool = True) -> None:
     command.add_argument(
         "data",
         help="table, .xlsx, .npy, .npz, .mat (FILE:NAME picks a part), or a folder of EEMs",
@@ -252,6 +252,13 @@ def _files(command: argparse.ArgumentParser) -> None:
         metavar="FRACTION",
         help="add so much of the mean variance to its diagonal",
     )
+    if may_estimate:
+        errors.add_argument(
+            "--estimate-errors",
+            choices=("columns", "rows", "both", "signal"),
+            metavar="KIND",
+            help="columns, rows, both or signal: estimate the sd, or rescale one that is given",
+        )
     _likelihood(command.add_argument_group("loss and limits").add_argument)
     add = command.add_argument_group("reading").add_argument
     add("--header", action=_SWITCH, help="whether the first row holds names")

@@ -22,10 +22,11 @@ from mltorch._cli.inputs import (
     side_options,
 )
 from mltorch._cli.likelihood import refuse_in_calibration
-from mltorch._cli.outputs import MODEL, Outputs, numbered
+from mltorch._cli.outputs import ESTIMATED, MODEL, Outputs, estimated_text, numbered
 from mltorch._io.options import Options
 from mltorch._io.read import read_table
 from mltorch._io.table import Table, aligned
+from mltorch.noise._unknown import SdTerms
 
 _FILES = (
     "fitted.csv",
@@ -41,7 +42,7 @@ _MOST_PLOTTED = 12  # responses
 
 def run(arguments: argparse.Namespace) -> None:
     outputs, method, data = (
-        Outputs(arguments, MODEL, *_FILES),
+        Outputs(arguments, MODEL, *ESTIMATED, *_FILES),
         arguments.method,
         read_data(arguments),
     )
@@ -74,6 +75,12 @@ def run(arguments: argparse.Namespace) -> None:
         "method": f"{method}, rank {model.rank}",
         "rmsec": ", ".join(f"{each:.4g}" for each in model.rmsec.tolist()),
     }
+    if arguments.estimate_errors:
+        terms = model._scoring.span.sd_terms
+        summary |= outputs.estimated(
+            data, terms, partial(_estimated_sd, model, X, settings["noise"])
+        )
+        lines["errors"] = estimated_text(summary)
     lines["converged"] = "yes" if model.converged else "NO"
     columns = [*names, *(f"{name} studentised residual" for name in names), "leverage"]
     outputs.table(
@@ -102,6 +109,14 @@ def run(arguments: argparse.Namespace) -> None:
     outputs.finish(data, summary, lines, "" if validation is None else repr(validation))
 
 
+def _estimated_sd(model: Any, X: torch.Tensor, noise: Any) -> torch.Tensor:
+    terms = SdTerms(*model._scoring.span.sd_terms)
+    sd: torch.Tensor = (
+        model._with_errors(X, None, noise)[1].sd if terms.kind == "signal" else terms.sd(None)
+    )
+    return sd
+
+
 def _settings(arguments: argparse.Namespace, references: Table) -> dict[str, Any]:
     method, has_rank = (
         arguments.method,
@@ -116,6 +131,12 @@ def _settings(arguments: argparse.Namespace, references: Table) -> dict[str, Any
     for flag, is_given, applies, use in (
         ("--scale", arguments.scale, method in ("pls", "pcr"), "pls and pcr"),
         ("--reference-sd", arguments.reference_sd, method == "mllrr", "mllrr"),
+        (
+            "--estimate-errors",
+            arguments.estimate_errors,
+            method in ("mlpcr", "mllrr"),
+            "mlpcr and mllrr",
+        ),
         ("--folds", arguments.folds, arguments.max_rank, "--max-rank"),
     ):
         if is_given is not None and not applies:

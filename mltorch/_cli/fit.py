@@ -13,9 +13,10 @@ from mltorch._cli import weights
 from mltorch._cli.given import Shown, read_given
 from mltorch._cli.inputs import naming_cells, read_data
 from mltorch._cli.likelihood import read_likelihood, warn_if_unscaled
-from mltorch._cli.outputs import MODEL, Outputs, chi2_text, numbered
+from mltorch._cli.outputs import ESTIMATED, MODEL, Outputs, chi2_text, estimated_text, numbered
 from mltorch._io.table import Table
 from mltorch._utils.warnings import holding_warnings
+from mltorch.noise import Independent
 from mltorch.noise._usual import usual_errors
 
 _TABLES = (
@@ -35,7 +36,8 @@ def search_settings(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    outputs, name = Outputs(arguments, MODEL, *_TABLES, *weights.FILES, *_PLOTS), arguments.command
+    outputs = Outputs(arguments, MODEL, *ESTIMATED, *_TABLES, *weights.FILES, *_PLOTS)
+    name = arguments.command
     data, rank = read_data(arguments), arguments.rank
     n_modes = data.values.ndim
     if (n_modes == 2) != (name in ("mlpca", "mcr")):
@@ -69,6 +71,12 @@ def run(arguments: argparse.Namespace) -> None:
     }
     if stated.settings():
         lines["objective"] = chi2_text(fit.objective)
+    shown, usual = given.shown, given.shown.errors
+    if fit._sd_terms:
+        summary |= outputs.estimated(data, fit._sd_terms, lambda: fit.sd)
+        lines["errors"], usual = estimated_text(summary), None  # the model has them
+        is_whole = arguments.memory_limit is None
+        shown = shown._replace(errors=Independent(fit.sd)) if is_whole else shown.under(fit)
     if fit.p_value is not None:
         lines |= {"dof": fit.dof, "p-value": f"{float(fit.p_value):.3g}"}
     lines["converged"] = f"{'yes' if fit.converged else 'NO'}, {fit.n_iter} iterations"
@@ -82,13 +90,12 @@ def run(arguments: argparse.Namespace) -> None:
         summary |= {"singular_values": fit.singular_values, "kernels": fit._kernels}
         lines["kernels"] = fit._kernels
     if arguments.memory_limit is None:
-        entries, told = weights.add_weights(outputs, fit, given.shown)
+        entries, told = weights.add_weights(outputs, fit, shown)
         summary, lines = summary | entries, lines | told
     _add_tables(outputs, fit, data)
-    _add_plots(outputs, fit, given.shown, is_whole=arguments.memory_limit is None)
+    _add_plots(outputs, fit, shown, is_whole=arguments.memory_limit is None)
     if arguments.out is not None:
-        _, X, errors, _ = given.shown
-        outputs.model(fit, data, usual=None if errors is None else usual_errors(errors, X))
+        outputs.model(fit, data, usual=None if usual is None else usual_errors(usual, shown.X))
     outputs.finish(data, summary | {"device": str(given.device)}, lines)
 
 

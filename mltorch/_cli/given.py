@@ -12,9 +12,10 @@ from torch import Tensor
 from mltorch._cli.inputs import on_device, read_errors, read_sd
 from mltorch._cli.likelihood import of_rows
 from mltorch._data.samples import Samples
+from mltorch._inference.new_errors import new_errors
 from mltorch._io.table import Table
 from mltorch._utils.devices import resolve_device
-from mltorch.noise import Noise
+from mltorch.noise import Estimated, Noise
 
 _SHOWN_ROWS, _SHOWN_CELLS = 2000, 2**21
 
@@ -26,6 +27,11 @@ class Shown(NamedTuple):
     X: Tensor
     errors: Noise | None
     limits: tuple[Any, Any] | None
+
+    def under(self, model: Any) -> Shown:
+        """With the errors that a model has estimated, as it gives them to new samples."""
+        estimated = new_errors(model._span(), None, self.errors)
+        return self if estimated is None else self._replace(errors=estimated.of(self.X))
 
 
 class Given(NamedTuple):
@@ -48,16 +54,22 @@ def read_given(arguments: argparse.Namespace, data: Table, limits: tuple[Any, An
                 "out. Give --sd or --covariance."
             )
     sd = read_sd(arguments, data)
-    noise = None if sd is not None else read_errors(arguments, data, data.values)
+    is_plain = sd is not None and arguments.estimate_errors is None
+    noise = None if is_plain else read_errors(arguments, data, data.values)
     device, limit = resolve_device(arguments.device, data.values.size), arguments.memory_limit
-    samples = Samples(data.values, sd, noise, device, limit)
+    samples = Samples(
+        data.values, sd, None if isinstance(noise, Estimated) else noise, device, limit
+    )
     count = min(len(data.values), _SHOWN_ROWS, max(2, _SHOWN_CELLS // data.values[0].size))
     rows = torch.arange(count) * len(data.values) // count
     X, errors = samples.of_rows(rows)
     names = [data.labels[0][row] if data.labels[0] else str(row + 1) for row in rows.tolist()]
     some = replace(data, values=X.numpy(), labels=(names, *data.labels[1:]), _sides=None)
     settings = {"sd": sd, "noise": noise, "device": device, "memory_limit": limit, **own}
-    shown = Shown(
-        some, X, errors if samples.has_errors else None, of_rows(limits, data, rows.numpy())
+    if isinstance(noise, Estimated):
+        settings["sd"] = None  # the noise has it
+        errors = Estimated(noise.kind, None if sd is None else errors._sd(X.shape))
+    has_errors = samples.has_errors or isinstance(noise, Estimated)
+    shown = Shown(some, X, errors if has_errors else None, of_rows(limits, data, rows.numpy())
     )
     return Given(data.values, settings, shown, device)

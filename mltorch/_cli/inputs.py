@@ -95,6 +95,18 @@ def read_sd(arguments: argparse.Namespace, data: Table) -> Any:
 
 
 def read_errors(arguments: argparse.Namespace, data: Table, X: Any) -> noise.Noise | None:
+    stated = _stated_errors(arguments, data, X)
+    if arguments.estimate_errors is None:
+        return stated
+    if not (stated is None or isinstance(stated, noise.Independent)):
+        raise ValueError(
+            "--estimate-errors is for independent errors, and cannot rescale a covariance. Drop "
+            "one of the two."
+        )
+    return noise.Estimated(arguments.estimate_errors, None if stated is None else stated.sd)
+
+
+def _stated_errors(arguments: argparse.Namespace, data: Table, X: Any) -> noise.Noise | None:
     if (sd := read_sd(arguments, data)) is not None:
         return noise.Independent(sd)
     if arguments.constant is not None:

@@ -10,14 +10,18 @@ from collections.abc import Callable, Sequence
 from fnmatch import fnmatch
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from mltorch._io.output import as_csv, check_folder
 from mltorch._io.saved import as_bytes
 from mltorch._io.table import Table
 from mltorch._utils.atomic import write_files
+from mltorch._utils.warnings import warn
+from mltorch.noise._unknown import SdTerms
 
 MODEL = "model.safetensors"
+ESTIMATED = "estimated_sd.csv", "estimated_sd.npy"
 
 
 class Outputs:
@@ -58,6 +62,37 @@ class Outputs:
         self._makers[f"{name}.csv"] = lambda: as_csv(
             corner, labels, columns, values.reshape(len(values), -1).cpu().numpy()
         )
+
+    def estimated(self, data: Table, terms: list[Tensor], sd: Callable[[], Any]) -> dict[str, Any]:
+        """Write an estimated sd so that ``--sd`` reads it. Returns its part of the summary."""
+        found = SdTerms(*terms)
+        summary: dict[str, Any] = {"estimated_errors": found.kind}
+        if found.kind == "signal":
+            constant = (found.rows * found.columns).item()
+            summary |= {"constant": constant, "proportional": found.proportion.item()}
+        is_small = found.kind in ("columns", "rows") and not found.stated.numel()
+        if self._arguments.memory_limit is not None and not is_small:
+            if self._folder is not None:
+                warn(
+                    "The estimated sd is as large as the data, so --memory-limit keeps it out of a "
+                    f"file of its own. It is mltorch.load({str(self._folder / MODEL)!r}).sd."
+                )
+            return summary
+
+        def contents() -> str | bytes:
+            values = sd().cpu().numpy()
+            values = values.reshape((1,) * (data.values.ndim - values.ndim) + values.shape)
+            if values.ndim > 2:
+                np.save(file := io.BytesIO(), np.flip(values, data._reversed))
+                return file.getvalue()
+            rows, columns = (
+                ["sd"] if size == 1 else labels or numbered("", size)
+                for size, labels in zip(values.shape, data.labels, strict=True)
+            )
+            return as_csv(data.names[0] or "sample", rows, columns, values)
+
+        self._makers[ESTIMATED[data.values.ndim > 2]] = contents
+        return summary
 
     def plot(self, name: str, draw: Callable[..., Any], title: str = "") -> None:
         def image() -> bytes:
@@ -129,3 +164,11 @@ def numbered(prefix: str, count: int) -> list[str]:
 
 def chi2_text(chi2: Tensor) -> str:
     return f"{float(chi2):.2f}" if 100 <= chi2 < 1e12 else f"{float(chi2):.6g}"
+
+
+def estimated_text(summary: dict[str, Any]) -> str:
+    if "constant" in summary:
+        return "estimated: constant {constant:.4g}, proportional {proportional:.4g}".format(
+            **summary
+        )
+    return f"estimated by {summary['estimated_errors'].replace('both', 'rows and columns')}"

@@ -24,6 +24,7 @@ from mltorch._data.tensors import (
     working_dtype,
 )
 from mltorch._inference.gradients.operators import tracked_projection
+from mltorch._inference.new_errors import for_projection
 from mltorch._inference.span import Solved, Span, solve_in_chunks, solve_samples
 from mltorch._models.result import Result, on_device
 from mltorch._utils.devices import resolve_device
@@ -130,6 +131,7 @@ def project(
     limit: Any = None,
     limits: Any = None,
 ) -> Projection:
+    noise = for_projection(span, X, sd, noise, limit)
     has_errors = sd is not None or noise is not None
     level = 1.0 if has_errors or span.loss else span.residual_sd
     if limits is not None and not (has_errors or span.loss):

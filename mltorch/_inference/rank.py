@@ -21,7 +21,7 @@ from mltorch._models.result import Result
 from mltorch._solvers.options import check_passed_on
 from mltorch._utils.autocast import without_autocast
 from mltorch._utils.warnings import holding_warnings, warn
-from mltorch.noise import Independent
+from mltorch.noise import Estimated, Independent
 from mltorch.noise._independent import resolve
 
 _MODELS: dict[str, Callable[..., Any]] = {"mlpca": mlpca, "mcr": mcr, "parafac": parafac}
@@ -215,6 +215,11 @@ def _checked_options(
         raise ValueError(f"Only MLPCA has offsets, and {model} does not. Drop offset.")
     passed_on = "sd", "noise", "loss", "limits", "constraints", "memory_limit", "device", "group"
     check_passed_on(options, "select_rank", passed_on)
+    if isinstance(options.get("noise"), Estimated):
+        raise ValueError(
+            "Estimated errors grow to match any rank, so they cannot choose one. Use "
+            'method="cv" with no errors, or with the sd that a fit of a generous rank estimates.'
+        )
     if method == "cv":
         for name in "memory_limit", "group":
             if options.get(name) is not None:

@@ -36,6 +36,7 @@ class Span(NamedTuple):
     has_row_offset: bool = False
     constraint: Constraint = _FREE
     loss: _Gaussian | None = None
+    sd_terms: list[Tensor] | None = None  # if the fit estimated its errors
 
     def basis(self, device: torch.device, dtype: torch.dtype) -> Basis:
         """Zero in the cells that are not known."""

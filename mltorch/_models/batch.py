@@ -95,9 +95,8 @@ def fit_batch(method: Method, samples: Samples, start: Any, options: Options) ->
         fits = method.batch_kind._of(found, members.shape, has_errors)
         is_suspect = method.suspects(fits)
         if not given.cells.complete:
-            is_suspect |= has_hidden(
-                cells.values, cells.sd, method.factorisation(fits), fits.objective
-            )
+            used = fits._rescaled(cells.sd).expand_as(cells.sd)
+            is_suspect |= has_hidden(cells.values, used, method.factorisation(fits), fits.objective)
         for k in (is_sound & ~solution.has(Status.CONVERGED)).nonzero()[0]:
             with concerning(int(members[k])):
                 warn_unless_converged(solution, method.title, k)

@@ -17,16 +17,17 @@ from mltorch._data.likelihood import Likelihood
 from mltorch._data.roles import new_samples_of_each_member
 from mltorch._data.tensors import narrow, with_graph
 from mltorch._inference.projection import Projection
-from mltorch._models.result import NO_MINIMA, Fit, ListsMinima, map_tensors, upper_tail
+from mltorch._models.result import NO_MINIMA, EstimatesSd, Fit, ListsMinima, map_tensors, upper_tail
 from mltorch._models.robust import ReportsLoss
 from mltorch._utils.autocast import in_float32
 from mltorch._utils.warnings import holding_warnings, warn
-from mltorch.noise import Independent, Noise
-from mltorch.noise._independent import optional
+from mltorch.noise import Noise
+from mltorch.noise._independent import check_broadcast, optional
+from mltorch.noise._rebuild import rebuilt
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Batch(ListsMinima, ReportsLoss):
+class Batch(ListsMinima, ReportsLoss, EstimatesSd):
     """The attributes of one kind of fit, each a tensor with the batch's axes in front."""
 
     _member: ClassVar[Any]  # the kind
@@ -61,7 +62,8 @@ class Batch(ListsMinima, ReportsLoss):
 
     @property
     def p_value(self) -> Tensor | None:
-        return None if self.dof is None or self._loss else upper_tail(self.chi2, self.dof)
+        has_law = not (self._loss or self._sd_terms)
+        return upper_tail(self.chi2, self.dof) if has_law and self.dof is not None else None
 
     def _shape(self) -> tuple[int, ...]:
         """Of one member's data."""
@@ -86,16 +88,17 @@ class Batch(ListsMinima, ReportsLoss):
                 f"batch's {tuple(leading)} members. For the same samples on all, expand X."
             )
         given, censoring = optional(sd, noise), Likelihood.of(None, limits, X)
-        each_sd = None
-        if isinstance(given, Independent):
-            given._sd(X.shape)
-            each_sd = given._given[0].expand(X.shape)
+
+        def errors_at(at: tuple[int, ...]) -> Noise | None:
+            if given is None or not (given._is_cellwise and given._given):
+                return given
+            check_broadcast(given._given[0].shape, X.shape)
+            return rebuilt(given._recipe(), [given._given[0].expand(X.shape)[at]])
+
         with holding_warnings() as held:
             parts = [
                 fit.project(
-                    X[at],
-                    noise=given if each_sd is None else Independent(each_sd[at]),
-                    limits=censoring and censoring.indexed(at).limits,
+                    X[at], noise=errors_at(at), limits=censoring and censoring.indexed(at).limits
                 )
                 for at, fit in zip(product(*map(range, leading)), self._members(), strict=True)
             ]

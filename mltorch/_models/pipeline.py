@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -17,12 +18,13 @@ from mltorch._data.limit import explaining_shortage
 from mltorch._data.roles import LabelledGroup
 from mltorch._data.samples import Samples
 from mltorch._models.batch import fit_batch
+from mltorch._models.estimated.rounds import fit_estimating, stated_sd
 from mltorch._models.method import Method, fit_one
 from mltorch._models.result import on_device
 from mltorch._solvers.checkpoint import Plan, in_words
 from mltorch._solvers.options import Options
 from mltorch._utils.settings import settings
-from mltorch.noise import Noise
+from mltorch.noise import Estimated, Noise
 from mltorch_kernels.choice import fitting
 from mltorch_kernels.serial import using_threads
 
@@ -60,10 +62,13 @@ def run(
     init: Any,
 ) -> Any:
     """`search` is the fields of `Options`. `model` defines the fit."""
+    estimated = data.noise if isinstance(data.noise, Estimated) else None
+    if estimated is not None:
+        data = data._replace(sd=stated_sd(data, placement), noise=None)
     with explaining_shortage(placement.memory_limit is not None):
         if placement.group is None:
             samples = data.samples(placement)
-            return _fitted(method_for, samples, Options(*search), placement, model, init)
+            return _fitted(method_for, samples, Options(*search), placement, model, init, estimated)
 
         from mltorch._data.processes import Processes
 
@@ -114,6 +119,7 @@ def _fitted(
     placement: Placement,
     model: Mapping[str, Any],
     init: Any,
+    estimated: Estimated | None = None,
 ) -> Any:
     method = method_for(samples)
     if samples.likelihood:
@@ -142,6 +148,8 @@ def _fitted(
         drawn = samples.team.table([float(torch.randint(2**31, (), device="cpu"))])
         options = replace(options, seed=int(drawn[0][0]))
     fit, start = fit_batch if method.batch else fit_one, method.start(init)
+    if estimated is not None:
+        fit = partial(fit_estimating, fit, estimated, init)
     is_large = samples.shape.numel() > settings().threaded_cells or not samples.is_independent
     with fitting(samples.like.device, samples.team), using_threads(is_large):
         found = fit(method, samples, start, options)

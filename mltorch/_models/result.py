@@ -18,6 +18,7 @@ from mltorch._solvers.solution import Solution
 from mltorch._solvers.stopping import Status
 from mltorch._utils.autocast import guard_methods
 from mltorch._utils.warnings import ConvergenceWarning, warn
+from mltorch.noise._unknown import Estimated, SdTerms
 from mltorch_kernels.host import Array
 
 NO_MINIMA = torch.empty(0, device="cpu")
@@ -44,7 +45,35 @@ class ListsMinima(Result):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(ListsMinima, ReportsLoss):
+class EstimatesSd(Result):
+    """A fit or a batch, which keeps an estimated sd as the fields of `SdTerms`."""
+
+    _sd_terms: list[Tensor] | None = field(default=None, kw_only=True)
+
+    @property
+    def sd(self: Any) -> Tensor | None:
+        """Under `noise.Estimated`, the sd that the fit used. It broadcasts against X."""
+        if self._sd_terms is None:
+            return None
+        sd = narrow(self._rescaled(self._sd_terms[-1]), self.chi2.dtype)
+        return sd if self.chi2.ndim else sd.squeeze(0)
+
+    def _rescaled(self: Any, stated: Tensor) -> Tensor:
+        """The sd that the fit made of a stated one."""
+        if self._sd_terms is None:
+            return stated
+        terms = SdTerms(*self._sd_terms)._replace(stated=stated)
+        return terms.sd(self.reconstruct().nan_to_num_(0) if terms.proportion.numel() else None)
+
+
+def fitted_errors(fit: Any, sd: Any, noise: Any) -> tuple[Any, Any]:
+    """`sd` and `noise` for a fit's data: those that it estimated, unless others are given."""
+    is_open = sd is None and (noise is None or isinstance(noise, Estimated))
+    return (fit.sd, None) if is_open and getattr(fit, "_sd_terms", None) else (sd, noise)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(ListsMinima, ReportsLoss, EstimatesSd):
     chi2: Tensor
     dof: int | None
     converged: bool
@@ -59,7 +88,8 @@ class Fit(ListsMinima, ReportsLoss):
 
     @property
     def p_value(self) -> Tensor | None:
-        return None if self.dof is None or self._loss else upper_tail(self.chi2, self.dof)
+        has_law = not (self._loss or self._sd_terms)
+        return upper_tail(self.chi2, self.dof) if has_law and self.dof is not None else None
 
     def _quality(self) -> str:
         p_value = self.p_value
@@ -157,6 +187,12 @@ def warn_unless_converged(solution: Solution, model: str, member: int = 0) -> No
         warn(
             f"{model} did not converge in max_iter={len(solution.history[member])} iterations. "
             "Raise max_iter, continue with init=<this fit>, or try another seed or a lower rank.",
+            ConvergenceWarning,
+        )
+    elif status is Status.UNSETTLED:
+        warn(
+            f"{model} did not converge: the estimated sd has not settled. Continue with "
+            "init=<this fit>, or try a lower rank or a simpler kind of estimate.",
             ConvergenceWarning,
         )
     elif status is Status.STALLED:

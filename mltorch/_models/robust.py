@@ -46,7 +46,7 @@ class ReportsLoss:
         Parameters
         ----------
         X, sd, limits
-            As they were fitted.
+            As they were fitted. An estimated sd is the default.
         by_sample : bool
             Give each sample's sum of weights, over the number of cells that it has.
 
@@ -60,6 +60,7 @@ class ReportsLoss:
                 f"X has shape {tuple(X.shape)}, but the fit is of {tuple(fitted.shape)}. Pass the "
                 "data that were fitted."
             )
+        sd = self.sd if sd is None else sd
         weights = weights_of(self._loss or _Gaussian(), fitted, X, sd, limits)
         if by_sample:
             weights = weights.flatten(self.chi2.ndim + 1).nanmean(-1)

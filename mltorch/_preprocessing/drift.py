@@ -106,7 +106,7 @@ def correct_drift(
     """
     span, usual = _span_of(model)
     refuse_counts(span.loss, "correct_drift", "Fit the model with the counts' square roots as sd.")
-    if isinstance(model, Calibration) and sd is None and noise is None:
+    if isinstance(model, Calibration) and not span.sd_terms and sd is None and noise is None:
         warn_of_missing_errors(model._loss_without_errors)
     errors, rank = given_errors(sd, noise) or usual, span.loadings.shape[1]
     X, dtype = checked_spectra(X, errors, len(span.loadings))
@@ -118,7 +118,9 @@ def correct_drift(
     _refuse_confounded(loadings[known], shapes[known])
     offset = None if span.column_offset is None else span.column_offset.detach().to(X)
     # The constant among the polynomials stands in for a row offset.
-    wider = Span(torch.cat((loadings, shapes), 1), known, span.residual_sd, offset)
+    wider = Span(
+        torch.cat((loadings, shapes), 1), known, span.residual_sd, offset, sd_terms=span.sd_terms
+    )
     with torch.no_grad():
         found = project(
             wider._replace(loss=span.loss), X, None, errors, limits=likelihood and likelihood.limits
@@ -144,7 +146,7 @@ def _span_of(model: Any) -> tuple[Span, Noise | None]:
         )
     scoring = model._scoring
     if isinstance(scoring, Projector):
-        return scoring.span, model._usual
+        return scoring.span, None if scoring.span.sd_terms else model._usual
     # PLS and PCR weigh the channels by their scaling, which the residuals give a level.
     scale = scoring.inverse_scale * torch.ones_like(model.loadings[:, 0])
     span = Span(model.loadings, scale > 0, None, scoring.centre * torch.ones_like(scale))

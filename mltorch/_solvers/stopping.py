@@ -19,6 +19,7 @@ class Status(enum.Enum):
     CONVERGED = enum.auto()
     STALLED = enum.auto()  # not stationary, yet no step lowers chi²
     OUT_OF_STEPS = enum.auto()
+    UNSETTLED = enum.auto()  # stationary, but under an estimated sd that is still moving
 
 
 def agrees(chi2: Numbers, other: Numbers, resolution: Numbers) -> Numbers:

@@ -8,9 +8,11 @@ from mltorch.noise._independent import Independent
 from mltorch.noise._kronecker import Kronecker
 from mltorch.noise._low_rank import LowRank
 from mltorch.noise._propagate import propagate
+from mltorch.noise._unknown import Estimated
 
 __all__ = [
     "Correlated",
+    "Estimated",
     "Full",
     "Independent",
     "Kronecker",

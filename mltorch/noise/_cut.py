@@ -17,6 +17,7 @@ from mltorch.noise._independent import Independent
 from mltorch.noise._kronecker import Kronecker
 from mltorch.noise._labels import own_modes
 from mltorch.noise._low_rank import LowRank
+from mltorch.noise._unknown import Estimated
 
 
 def sample_count(errors: Noise) -> int | None:
@@ -46,7 +47,7 @@ def _implied_shape(errors: Noise) -> tuple[int, ...]:
     """The least shape of data that it fits, with at least two axes."""
     if isinstance(errors, Kronecker):
         return tuple(size or 1 for size in errors._sizes())
-    if isinstance(errors, Independent):
+    if isinstance(errors, Independent | Estimated) and errors.sd is not None:
         return torch.broadcast_shapes(errors.sd.shape, (1, 1))
     if isinstance(errors, Correlated):
         fibres, sd_shape = errors.covariance.shape[:-1], torch.Size()

@@ -19,6 +19,7 @@ from mltorch.noise._independent import Independent
 from mltorch.noise._kronecker import Kronecker
 from mltorch.noise._low_rank import LowRank
 from mltorch.noise._rebuild import rebuilt
+from mltorch.noise._unknown import Estimated
 
 
 def matched(errors: Noise, modes: Sequence[Mode]) -> Noise:
@@ -48,7 +49,7 @@ def _without_labels(errors: Noise) -> Noise:
 
 def _layout(errors: Any, modes: Sequence[Mode]) -> list[tuple[str, Modes, int]]:
     """For each tensor: its name, the modes of its axes, and how many at the end never broadcast."""
-    if isinstance(errors, Independent):
+    if isinstance(errors, Independent | Estimated):
         return [("sd", modes, 0)]
     if isinstance(errors, Kronecker):
         count = len(errors._given)

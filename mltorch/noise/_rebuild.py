@@ -14,6 +14,7 @@ from mltorch.noise._full import Full
 from mltorch.noise._independent import Independent, optional
 from mltorch.noise._kronecker import Kronecker
 from mltorch.noise._low_rank import LowRank
+from mltorch.noise._unknown import Estimated
 
 
 def rebuilt(recipe: Recipe, tensors: Sequence[Tensor]) -> Noise:
@@ -26,6 +27,9 @@ def rebuilt(recipe: Recipe, tensors: Sequence[Tensor]) -> Noise:
         return LowRank(tensors[0], tensors[1], dim)
     if kind == "Kronecker":
         return Kronecker(*(each if each.numel() else None for each in tensors), ridge=ridge)
+    if kind.startswith("Estimated"):
+        estimated: Any = kind.split()[1]
+        return Estimated(estimated, *tensors)
     _, name, order = kind.split()
     settings: dict[str, Any] = {name: tensors[0], "order": order}
     return Full(**settings, ridge=ridge)

@@ -11,7 +11,7 @@ from mltorch._data.boundary import by_label
 from mltorch._data.roles import applied_to
 from mltorch._data.tensors import as_tensor
 from mltorch._io.table import Array, Table
-from mltorch._models.result import Fit
+from mltorch._models.result import Fit, fitted_errors
 from mltorch._models.robust import residuals_of
 from mltorch.losses import Poisson
 from mltorch.noise._independent import resolve
@@ -78,6 +78,7 @@ def residuals(
             f"{tuple(fitted.shape)}, of two or more ways."
         )
     check_labels(labels, dict(enumerate(fitted.shape)))
+    sd, noise = fitted_errors(unwrapped(fit, Fit, mltorch.Projection), sd, noise)
     errors = array(resolve(sd, noise)._sd(values.shape))
     if isinstance(loss := fit._loss, Poisson):
         errors = np.sqrt(loss.gain * array(fitted) + loss.read_sd**2).clip(np.finfo(float).tiny)

@@ -13,7 +13,7 @@ from mltorch._calibration.unequal import loss_without_errors, warn_of_missing_er
 from mltorch._data.containers import as_array, dense, is_sparse
 from mltorch._data.labels import Labels
 from mltorch._data.tensors import as_tensor
-from mltorch.noise import Noise
+from mltorch.noise import Estimated, Noise
 from mltorch.noise._independent import optional
 from mltorch.noise._usual import usual_errors
 from mltorch.sklearn._labels import as_pair
@@ -81,6 +81,7 @@ class Estimator(BaseEstimator):
     def _keep_usual_errors(self, X: Array, sd: Any, noise: Any) -> None:
         """Those to assume for a later sample that comes without any."""
         errors, values = optional(sd, noise), as_tensor(X, "X")
+        errors = None if isinstance(errors, Estimated) else errors  # the fit itself has those
         self._usual = None if errors is None else usual_errors(errors, values)
         self._loss_without_errors = loss_without_errors(errors, values)
 

@@ -14,7 +14,8 @@ from mltorch._data.likelihood import Likelihood
 from mltorch._data.tensors import as_tensor
 from mltorch._data.usual_limits import UsualLimits, own_or_usual_limits, usual_limits
 from mltorch._inference.projection import fitted_values
-from mltorch.noise._independent import resolve
+from mltorch.noise import Estimated
+from mltorch.noise._independent import optional
 from mltorch.noise._rebuild import given_errors
 from mltorch.sklearn._base import (
     ERRORS,
@@ -165,8 +166,9 @@ class MLPCAImputer(OneToOneFeatureMixin, _Decomposition, Iterative):
     def transform(self, X: Any, sd: Any = None, noise: Any = None, limits: Any = None) -> Array:
         X = self._validated(X, errors=(sd, noise))
         is_gap = np.isnan(X)
-        if sd is not None or noise is not None:
-            is_gap = is_gap | resolve(sd, noise)._sd(as_tensor(X, "X").shape).isinf().cpu().numpy()
+        stated = (noise.sd, None) if isinstance(noise, Estimated) else (sd, noise)
+        if (errors := optional(*stated)) is not None:
+            is_gap = is_gap | errors._sd(as_tensor(X, "X").shape).isinf().cpu().numpy()
         limits, values = self._limits_of(X, limits), as_tensor(X, "X")
         fitted = self._projected(X, sd, noise, limits).reconstruct()
         known = X
@@ -267,6 +269,8 @@ class TargetFactorAnalysis(Estimator):
         """``model_`` is the MLPCA of X, whose `p_value` says whether the rank and errors hold."""
         self._X = self._validated(X, is_fitting=True, errors=(sd, noise)).copy()
         self._errors = copy.deepcopy(given_errors(sd, noise))
+        if isinstance(noise, Estimated):
+            raise noise._refusal()
         self.model_ = arrays.mlpca(labelled(self, self._X), noise=self._errors, **self._settings())
         return self
 

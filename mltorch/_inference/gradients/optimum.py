@@ -25,7 +25,7 @@ from mltorch._utils.autocast import without_autocast
 from mltorch._utils.devices import resolve_device
 from mltorch._utils.settings import settings as engine_settings
 from mltorch._utils.warnings import ConvergenceWarning, UnderdeterminedWarning, warn
-from mltorch.noise import Independent, Noise
+from mltorch.noise import Estimated, Independent, Noise
 from mltorch.noise._independent import optional, resolve
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -75,6 +75,11 @@ def differentiable(form_of: type[Form]) -> Callable[[Function], Function]:
             X, given = with_graph(X, "X"), optional(sd, noise)
             if likelihood := Likelihood.of(settings.get("loss"), settings.get("limits"), X):
                 likelihood.refuse_gradients()
+            if isinstance(given, Estimated):
+                raise ValueError(
+                    "Gradients are not computed through an estimated sd. Detach X and sd or, to "
+                    "hold the sd fixed, fit under torch.no_grad() and again with that fit's sd."
+                )
             with torch.no_grad():
                 if obstacle := _obstacle(settings):
                     warn(f"No gradient will flow through this fit, because it has {obstacle}.")

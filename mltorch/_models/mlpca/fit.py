@@ -51,7 +51,7 @@ def mlpca(
         The standard deviation of each cell's error; infinite for a missing cell. The default is 1.
     noise : one of mltorch.noise, optional
         An error structure, in place of `sd`. With a covariance Ω, ``chi2 = rᵀ Ω⁻¹ r`` over the
-        residuals r of the observed cells.
+        residuals r of the observed cells. `noise.Estimated` finds the sd along with the fit.
     loss : "gaussian", "huber", "student", "poisson", or one of mltorch.losses
         What to minimise in place of chi², under independent errors.
     limits : (lower, upper), optional

@@ -12,7 +12,7 @@ from mltorch._data.roles import new_samples
 from mltorch._inference.projection import Projection, fitted_values, project, residual_sd
 from mltorch._inference.span import Span
 from mltorch._models.batch_result import Batch
-from mltorch._models.result import Fit, upper_tail
+from mltorch._models.result import Fit
 from mltorch._utils.autocast import in_float32
 from mltorch.noise import Noise
 
@@ -44,8 +44,10 @@ class MLPCAFit(Fit):
     p_value : ()
         The chance of a chi² at least this large if the rank and sd are right. None under a loss
         or limits.
+    sd : broadcastable to X, or None
+        The estimate under `noise.Estimated`. There is then no `p_value`.
     converged : bool
-        Whether this is a stationary point of chi².
+        Whether this is a stationary point of chi², and an estimated sd has settled.
     n_iter : int
     history : (n_iter,)
         chi² after each iteration of the best start.
@@ -68,10 +70,6 @@ class MLPCAFit(Fit):
     _known_columns: Tensor
     _residual_sd: float | Tensor | None  # the error level, if the fit was given no sd
     _kernels: str
-
-    @property
-    def p_value(self) -> Any:
-        return None if self._loss else upper_tail(self.chi2, self.dof)
 
     def reconstruct(self) -> Tensor:
         """The fitted values, (m, n), missing cells included."""
@@ -99,6 +97,7 @@ class MLPCAFit(Fit):
         sd, noise
             Their errors, as in `mlpca`. With neither, the errors are taken to be equal and their
             level is estimated from residuals: the fit's if it had no sd either, else those of `X`.
+            A fit under `noise.Estimated` uses the errors that it estimated.
         limits, memory_limit, device
             As in `mlpca`. The loss is that of the fit.
         """
@@ -112,7 +111,12 @@ class MLPCAFit(Fit):
     def _span(self) -> Span:
         offsets = self.column_offset, self.row_offset is not None
         return Span(
-            self.loadings, self._known_columns, self._residual_sd, *offsets, loss=self._loss
+            self.loadings,
+            self._known_columns,
+            self._residual_sd,
+            *offsets,
+            loss=self._loss,
+            sd_terms=self._sd_terms,
         )
 
     def __repr__(self) -> str:

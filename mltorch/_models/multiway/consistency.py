@@ -18,6 +18,7 @@ from mltorch._data.validation import Observations
 from mltorch._models.factorisation import Factorisation, lengths, times
 from mltorch._models.multiway.interchange import check_shape, parafac_factors
 from mltorch._models.multiway.method import as_multiway
+from mltorch._models.result import fitted_errors
 from mltorch._utils.autocast import without_autocast
 from mltorch._utils.warnings import ConvergenceWarning, warn
 from mltorch.noise import Independent, Noise
@@ -77,7 +78,7 @@ def core_consistency(
     """
     X, factors = as_multiway(X), parafac_factors(fit, "fit")
     check_shape(factors, X)
-    observations, rank = resolve(sd, noise)._observe(X), factors[0].shape[1]
+    observations, rank = resolve(*fitted_errors(fit, sd, noise))._observe(X), factors[0].shape[1]
     cells, loss = observations.cells, getattr(fit, "_loss", None)
     refuse_counts(loss, "core_consistency", "Use split_half, or select_rank.")
     likelihood = Likelihood.of(loss, limits, X)

@@ -66,6 +66,7 @@ class MultiwayFit(Fit):
         sd, noise
             Their errors. With neither, the errors are taken to be equal and their level is
             estimated from residuals: the fit's if it had no sd either, else those of `X`.
+            A fit under `noise.Estimated` uses the errors that it estimated.
         limits, memory_limit, device
             As in `mlpca`. The loss is that of the fit.
         """
@@ -80,7 +81,12 @@ class MultiwayFit(Fit):
         known = reduce(lambda so_far, mode: so_far[..., None] & mode, self._known[1:])
         loadings = self._of_model(Factorisation.sample_basis).flatten(1).T
         return Span(
-            loadings, known, self._residual_sd, constraint=self._on_samples, loss=self._loss
+            loadings,
+            known,
+            self._residual_sd,
+            constraint=self._on_samples,
+            loss=self._loss,
+            sd_terms=self._sd_terms,
         )
 
     def _warn_of_link(self) -> None:
@@ -109,7 +115,8 @@ class ParafacFit(MultiwayFit):
     scores : (m, r)
         The samples' amounts, on the scale that `project` uses: ``factors[0] * weights``, or
         ``factors[0]`` where constraints fix its scale.
-    chi2, objective, dof, p_value, converged, n_iter, history, start_chi2, n_agreed, other_minima
+    chi2, objective, dof, p_value, sd, converged, n_iter, history, start_chi2, n_agreed,
+    other_minima
         As in `MLPCAFit`. Under non-negativity, `dof` and `p_value` are None.
     """
 
@@ -147,7 +154,8 @@ class TuckerFit(MultiwayFit):
         slices are orthogonal and fall in size. Constraints keep what they can of that.
     scores : (m, ranks[0])
         ``factors[0]``, which is the scale that `project` uses.
-    chi2, objective, dof, p_value, converged, n_iter, history, start_chi2, n_agreed, other_minima
+    chi2, objective, dof, p_value, sd, converged, n_iter, history, start_chi2, n_agreed,
+    other_minima
         As in `MLPCAFit`. Under any constraint, `dof` and `p_value` are None.
     """
 
@@ -182,7 +190,8 @@ class MCRFit(MultiwayFit):
         The largest component comes first, unless known values fix the order.
     spectra : (n, r)
         Columns have unit length, unless constraints fix the scale of either factor.
-    chi2, objective, dof, p_value, converged, n_iter, history, start_chi2, n_agreed, other_minima
+    chi2, objective, dof, p_value, sd, converged, n_iter, history, start_chi2, n_agreed,
+    other_minima
         As in `MLPCAFit`. Under any constraint, `dof` and `p_value` are None.
     """
 
