@@ -155,6 +155,18 @@ def test_limits_are_streamed(X, run):
     assert applied["chi2"] == pytest.approx(whole["chi2"], rel=1e-4)
 
 
+@pytest.mark.parametrize("method", ["mlpcr", "mllrr"])
+def test_a_likelihood_calibration_takes_them(X, limits, run, method):
+    y = pd.read_csv("y.csv", index_col=0).values
+    flags = f"--references y.csv --method {method} --sd 0.01 --loss huber --no-plots"
+    found = run(f"calibrate X.csv {flags} --rank 2 --out out")
+    model = getattr(ml, method)(X, y, 2, sd=SD, loss="huber", limits=limits)
+    assert_allclose(found["rmsec"], model.rmsec, rtol=1e-6)
+    predicted = model.predict(X, sd=SD, limits=limits)
+    assert_allclose(run("apply out X.csv --sd 0.01")["predictions"], predicted, rtol=1e-6)
+    assert run(f"calibrate X.csv {flags} --max-rank 2 --folds 3")["rank"] == 2
+
+
 def test_a_loss_without_errors_warns_of_its_scale(X, capsys):
     assert main(["mlpca", "X.csv", "--rank", "1", "--loss", "huber"]) == 0
     assert "every sd is 1" in capsys.readouterr().err
@@ -163,8 +175,8 @@ def test_a_loss_without_errors_warns_of_its_scale(X, capsys):
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("calibrate X.csv --references y.csv --method pls --rank 1", "cells, first <.*cannot use"),
-        ("calibrate y.csv --references y.csv --method pcr --rank 1 --loss huber", "no --loss"),
+        ("calibrate X.csv --references y.csv --method pls --rank 1", "cells, first <.*pls cannot"),
+        ("calibrate y.csv --references y.csv --method pcr --rank 1 --loss huber", "only with"),
         ("calibrate y.csv --references X.csv --rank 1", "only the data can hold"),
         ("mlpca X.csv --rank 1 --sd X.csv", "only the data can hold"),
         ("mlpca X.csv --rank 1 --replicates 2", "--replicates would take"),

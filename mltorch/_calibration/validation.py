@@ -12,7 +12,13 @@ from torch import Tensor
 from mltorch._calibration.components import components
 from mltorch._calibration.folds import latent_folds, nested_folds, score_folds
 from mltorch._calibration.inputs import Standards, standards
-from mltorch._calibration.likelihood import from_latent, latent_fit, reference_sd, regressed_samples, with_known_errors
+from mltorch._calibration.likelihood import (
+    from_latent,
+    latent_fit,
+    reference_sd,
+    regressed_samples,
+    with_known_errors,
+)
 from mltorch._calibration.linear import from_components
 from mltorch._calibration.result import Calibration
 from mltorch._calibration.rounding import warn_of_fewer

@@ -16,7 +16,7 @@ from mltorch import losses, plot
 from mltorch._cli import weights
 from mltorch._cli.given import Shown, read_given
 from mltorch._cli.inputs import data_options, naming_cells, read_data
-from mltorch._cli.likelihood import Stated, name_of, read_likelihood, refuse_in_calibration
+from mltorch._cli.likelihood import Stated, name_of, read_likelihood
 from mltorch._cli.outputs import MODEL, Outputs, chi2_text, numbered
 from mltorch._data.call import remembered
 from mltorch._data.keys import as_objects
@@ -45,8 +45,6 @@ def run(arguments: argparse.Namespace) -> None:
     data = _read_like(arguments, fitted)
     if isinstance(model, mltorch.Calibration) and arguments.memory_limit is not None:
         raise ValueError("A calibration takes no --memory-limit. Apply it to part of the file.")
-    if isinstance(model, mltorch.Calibration):
-        refuse_in_calibration(arguments, data)
     with naming_cells(data):
         stated = _likelihood(arguments, data, model)
         X, settings, shown, _ = read_given(arguments, data, stated.limits)

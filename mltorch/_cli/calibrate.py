@@ -21,7 +21,7 @@ from mltorch._cli.inputs import (
     read_groups,
     side_options,
 )
-from mltorch._cli.likelihood import refuse_in_calibration
+from mltorch._cli.likelihood import Stated, read_likelihood, warn_if_unscaled
 from mltorch._cli.outputs import ESTIMATED, MODEL, Outputs, estimated_text, numbered
 from mltorch._io.options import Options
 from mltorch._io.read import read_table
@@ -46,12 +46,13 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.method,
         read_data(arguments),
     )
-    refuse_in_calibration(arguments, data)
     X, references = on_device(arguments, data), _references(arguments, data)
     y, names = references.values, references.labels[1] or numbered("y", references.values.shape[1])
-    settings, validation = _settings(arguments, references), None
+    stated = _likelihood(arguments, data)
+    settings, validation = _settings(arguments, references) | stated.settings(), None
     with naming_cells(data):
         settings["noise"] = read_errors(arguments, data, X)
+        warn_if_unscaled(stated, settings["noise"])
         if arguments.max_rank is None:
             model = getattr(mltorch, method)(
                 X, y, *[arguments.rank] * (method != "cls"), **settings
@@ -62,7 +63,8 @@ def run(arguments: argparse.Namespace) -> None:
                 X, y, ranks, method, folds=arguments.folds, groups=groups, **settings
             )
             model = validation.models[validation.rank]
-    summary = {
+    summary, lines = stated.described(data)
+    summary |= {
         "model": method,
         "responses": names,
         "rank": model.rank,
@@ -70,7 +72,7 @@ def run(arguments: argparse.Namespace) -> None:
         "intercept": model.intercept,
         "converged": model.converged,
     }
-    lines = {
+    lines |= {
         "responses": ", ".join(names),
         "method": f"{method}, rank {model.rank}",
         "rmsec": ", ".join(f"{each:.4g}" for each in model.rmsec.tolist()),
@@ -115,6 +117,15 @@ def _estimated_sd(model: Any, X: torch.Tensor, noise: Any) -> torch.Tensor:
         model._with_errors(X, None, noise)[1].sd if terms.kind == "signal" else terms.sd(None)
     )
     return sd
+
+
+def _likelihood(arguments: argparse.Namespace, data: Table) -> Stated:
+    stated, method = read_likelihood(arguments, data), arguments.method
+    if method in ("mlpcr", "mllrr") or not stated.settings():
+        return stated
+    if censored := data._censored():
+        raise ValueError(f"{censored}, which {method} cannot use. Give --method mlpcr or mllrr.")
+    raise ValueError("--loss, --below and --above go only with --method mlpcr or mllrr.")
 
 
 def _settings(arguments: argparse.Namespace, references: Table) -> dict[str, Any]:

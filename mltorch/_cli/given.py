@@ -70,6 +70,5 @@ def read_given(arguments: argparse.Namespace, data: Table, limits: tuple[Any, An
         settings["sd"] = None  # the noise has it
         errors = Estimated(noise.kind, None if sd is None else errors._sd(X.shape))
     has_errors = samples.has_errors or isinstance(noise, Estimated)
-    shown = Shown(some, X, errors if has_errors else None, of_rows(limits, data, rows.numpy())
-    )
+    shown = Shown(some, X, errors if has_errors else None, of_rows(limits, data, rows.numpy()))
     return Given(data.values, settings, shown, device)

@@ -63,16 +63,6 @@ def read_likelihood(arguments: argparse.Namespace, data: Table) -> Stated:
     return stated
 
 
-def refuse_in_calibration(arguments: argparse.Namespace, data: Table) -> None:
-    if censored := data._censored():
-        raise ValueError(
-            f"{censored}, which a calibration cannot use. Name such cells with --missing to leave "
-            "them out."
-        )
-    if read_likelihood(arguments, data).settings():
-        raise ValueError("A calibration takes no --loss, --below or --above.")
-
-
 def warn_if_unscaled(stated: Stated, errors: Any) -> None:
     if errors is None and stated.settings() and not isinstance(stated.loss, losses.Poisson):
         warn(
