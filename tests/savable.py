@@ -56,8 +56,11 @@ def examples():
         "robust calibration": lambda: mltorch.mlpcr(
             X, y, 2, **robust | {"loss": losses.StudentT()}
         ),
-        "censored fit": lambda: mltorch.parafac(cube, 2, sd=0.01, limits=(1.0, None), **one),
+        "censored fit": lambda: mltorch.parafac(cube, 2, sd=0.01, limits=(0.1, None), **one),
         "counts": lambda: mltorch.mlpca((20 * X).round(), 1, loss=losses.Poisson("log", 2), **one),
+        "estimated errors": lambda: mltorch.mlpca(
+            X, 1, noise=noise.Estimated("columns", sd), **one
+        ),
         "miles": lambda: mltorch.miles(X, least_squares.pca(2), sd=sd),
         "match": lambda: mltorch.factor_match([y, y], [y, y]),
         "halves": lambda: mltorch.split_half(cube, 2, **one),

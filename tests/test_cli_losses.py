@@ -164,7 +164,9 @@ def test_a_likelihood_calibration_takes_them(X, limits, run, method):
     assert_allclose(found["rmsec"], model.rmsec, rtol=1e-6)
     predicted = model.predict(X, sd=SD, limits=limits)
     assert_allclose(run("apply out X.csv --sd 0.01")["predictions"], predicted, rtol=1e-6)
-    assert run(f"calibrate X.csv {flags} --max-rank 2 --folds 3")["rank"] == 2
+    # At rank 1 whole samples are outliers, which is warned of.
+    assert main(f"calibrate X.csv {flags} --max-rank 2 --folds 3 --out cv".split()) == 0
+    assert ml.load("cv/model.safetensors").rank == 2
 
 
 def test_a_loss_without_errors_warns_of_its_scale(X, capsys):

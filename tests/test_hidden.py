@@ -64,7 +64,7 @@ def test_the_other_models_and_the_remedy(model):
     X, truth = fluorescence(0)
     X, clean = (each if model is tucker else each[0] for each in (X, compose(truth)))
     with pytest.warns(UnderdeterminedWarning, match=HIDDEN) as caught:
-        fit = model(X, 3, tol=1e-7)
+        fit = model(X, 3, tol=1e-7, n_starts=1)
     held = remedied(model, X, 3, caught[0].message, tol=1e-7)
     before, after = (np.abs(each.reconstruct() - clean).max() for each in (fit, held))
     assert after < 0.15 * clean.max() and before > 5 * after

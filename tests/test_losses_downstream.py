@@ -235,7 +235,7 @@ def test_the_residual_map_of_counts_and_of_censored_cells(rng):
     X, _, sd, _ = mixtures(rng, 20, limits=True)
     fit = ml.mlpca(X, 2, sd=sd, limits=(None, TOP))
     is_obeyed = (X == TOP) & (fit.reconstruct() >= TOP)
-    assert (np.isnan(shown(fit, X, sd=sd, limits=(None, TOP))) == is_obeyed).all()
+    assert ((shown(fit, X, sd=sd, limits=(None, TOP)) == 0) == is_obeyed).all()
 
 
 X1 = np.arange(1.0, 25).reshape(6, 4) ** 0.5

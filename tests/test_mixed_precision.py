@@ -94,7 +94,7 @@ def everything(value):
 
 def test_every_function_is_tried():
     untried = {name for name in mltorch.__all__ if name.islower()} - set(CALLS)
-    assert untried == {"load", "save", "pretreatment"}  # these compute nothing
+    assert untried == {"load", "save", "losses", "pretreatment"}  # these compute nothing
 
 
 @pytest.mark.parametrize("name", CALLS)

@@ -56,6 +56,8 @@ class Call:
             return mltorch.mlpca(self.clean, 2).project(X, **given)
         if name == "select_rank" and "constraints" in given:
             return mltorch.select_rank(X, [2], model="mcr", method="cv", **given).fits[2]
+        if name == "select_rank" and given.keys() & {"loss", "limits"}:
+            return mltorch.select_rank(X, [2], method="cv", **given).fits[2]
         if name == "select_rank":
             return mltorch.select_rank(X, [2], alpha=1e-300, **given).fits[2]
         if name == "miles":

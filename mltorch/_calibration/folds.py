@@ -81,8 +81,8 @@ def latent_folds(
         part = with_known_errors(part, rank, options | {"init": given.estimate})
         fit = latent_fit(part, rank, None if y_sd is None else y_sd[mask], options)
         scoring, (slopes, level) = latent_line(part, fit)
-        errors = new_errors(scoring.span, None, rest.errors)
-        errors = rest.errors if errors is None else errors.of(rest.X)
+        estimated = new_errors(scoring.span, None, rest.errors)
+        errors = rest.errors if estimated is None else estimated.of(rest.X)
         predictions[~mask] = level + scoring.score(rest.X, errors, rest.likelihood).scores @ slopes
         converged &= fit.converged and (part.estimate or fit).converged
     return predictions, converged

@@ -16,6 +16,7 @@ from mltorch._data.sampling import seeded
 from mltorch._data.tensors import working_dtype
 from mltorch._utils.settings import settings
 from mltorch._utils.warnings import holding_warnings
+from mltorch.losses import Poisson
 from mltorch.noise._independent import resolve
 from mltorch_kernels.cells import Block, is_observed
 from mltorch_kernels.losses import LOG_POISSON
@@ -127,6 +128,10 @@ def _mean_loss(
     if likelihood.limits is not None:
         lower, upper = (each.to(held.device)[held].to(sd) for each in likelihood.limits)
         side, x = (x >= upper).to(sd) - (x <= lower).to(sd), x.clamp(lower, upper)
+    if isinstance(likelihood.loss, Poisson):
+        # A fit may put a rate at zero, where a single count would cost without bound. Its data
+        # cannot tell that from half a count in a whole fibre.
+        predicted = predicted.clamp(min=likelihood.loss.gain / 2 / max(X.shape))
     fitted = predicted.log() if loss.kind == LOG_POISSON else predicted
     mean: Tensor = terms_at(
         loss, Block(torch.ones_like(x), x / sd, side, None), fitted / sd

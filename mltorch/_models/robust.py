@@ -90,7 +90,8 @@ def row_chi2(cells: Cells, basis: Basis, coefficients: Tensor) -> Tensor:
     chi2, loss = coefficients.new_empty(coefficients.shape[:-1]), cells.loss
     assert loss is not None
     if loss.kind not in COUNTS:
-        for rows, part in replace(cells, loss=cells.limits and loss._replace(kind=CHI2)).parts():
+        plain = None if cells.limits is None else loss._replace(kind=CHI2)
+        for rows, part in replace(cells, loss=plain).parts():
             chi2[..., rows] = (
                 kernels_for(part).backend.sweep(part, basis, coefficients[..., rows, :]).row_chi2
             )

@@ -191,7 +191,7 @@ class MLLRR(_Latent):
     __metadata_request__fit = ERRORS_AND_LIMITS | {"y_sd": True}
 
     @fitting
-    def fit(
+    def fit(  # type: ignore[override]  # y_sd has had this place since the first release
         self,
         X: Any,
         y: Any,

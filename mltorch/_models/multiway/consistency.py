@@ -21,6 +21,7 @@ from mltorch._models.multiway.method import as_multiway
 from mltorch._models.result import fitted_errors
 from mltorch._utils.autocast import without_autocast
 from mltorch._utils.warnings import ConvergenceWarning, warn
+from mltorch.losses import _Gaussian
 from mltorch.noise import Independent, Noise
 from mltorch.noise._independent import resolve
 from mltorch.noise._separable import outer
@@ -78,7 +79,8 @@ def core_consistency(
     """
     X, factors = as_multiway(X), parafac_factors(fit, "fit")
     check_shape(factors, X)
-    observations, rank = resolve(*fitted_errors(fit, sd, noise))._observe(X), factors[0].shape[1]
+    errors = resolve(*fitted_errors(fit, sd, noise))
+    observations, rank = errors._observe(X), factors[0].shape[1]
     cells, loss = observations.cells, getattr(fit, "_loss", None)
     refuse_counts(loss, "core_consistency", "Use split_half, or select_rank.")
     likelihood = Likelihood.of(loss, limits, X)
@@ -100,8 +102,8 @@ def core_consistency(
         core = _best_core(observations, bases)
     else:
         known = reduce(lambda so_far, each: so_far[..., None] & each, has_factors)
-        observations = resolve(sd, noise)._observe(X.masked_fill(~known, math.nan))
-        under = (likelihood or Likelihood(loss, None)).attached(observations)
+        observations = errors._observe(X.masked_fill(~known, math.nan))
+        under = (likelihood or Likelihood(loss or _Gaussian(), None)).attached(observations)
         fitted = Factorisation(factors).reconstruct() / under.cells.value_unit
         core = _reweighted_core(under, bases, fitted, fit if loss else None)
         core = core * (under.cells.value_unit / cells.value_unit)
