@@ -205,7 +205,9 @@ def test_the_robust_sd_is_consistent_in_a_batch_and_a_stream(rng, kind):
     same(ml.mlpca(np.stack((2 * X, X)), 2, **settings)[1].sd, streamed.sd)
 
 
-def test_constraints_and_several_starts(rng):
+@pytest.mark.parametrize("seed", [0, 1, 2, 4])
+def test_constraints_and_several_starts(seed):
+    rng = np.random.default_rng(seed)
     clean, sd, X = unknown_errors(rng, (80, 30), 2, "columns")
     total = clean.sum(1, keepdims=True)
     X = clean / total + rng.normal(0, sd / 10, X.shape)

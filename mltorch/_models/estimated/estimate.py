@@ -29,6 +29,7 @@ _PATIENCE = 5  # rounds in which the change should halve
 _ROBUST_START = 0.25
 _EXACT = 1e4  # chi², in units of its own rounding error
 _UNDAMPED, _LEAST_STEP = 4, 0.05  # rounds under "signal", and the share of a step after them
+_SWING = 0.8  # a step that undoes this share of the last is shortened
 
 
 def term_shapes(kind: str, shape: torch.Size) -> list[tuple[int, ...]]:
@@ -81,6 +82,7 @@ class Estimate:
         self._memory = torch.from_numpy(np.zeros((cells.n_sources, 2, _DEPTH + 1, m + n + k)))
         self._weighted_by: Fitted | None = None
         self._move: Tensor | None = None
+        self._last_move: Array | None = None
         self.is_exact, self._step = np.zeros(cells.n_sources, bool), np.ones(cells.n_sources)
         self._n_mixed, self._changes = 0, [np.full(cells.n_sources, math.inf)]
         self.is_resumed = False
@@ -199,10 +201,9 @@ class Estimate:
 
     def advance(self, fitted: Fitted, is_moving: Array) -> None:
         """To the sd last worked out, or beyond. Members that have settled keep theirs."""
-        image = self._next
-        if self._kind == "signal":
-            image = self._damped(fitted, is_moving)
-        elif self._changes[-1].max() < _MIXED_BELOW:
+        is_signal = self._kind == "signal"
+        image = self._damped(fitted, is_moving) if is_signal else self._shortened()
+        if not is_signal and self._changes[-1].max() < _MIXED_BELOW:
             pair = torch.from_numpy(image), torch.from_numpy(self._logs)
             with solving(self._stated):
                 mixed = extrapolate(self._memory, self._n_mixed, *pair, None, False)[0].numpy()
@@ -217,6 +218,17 @@ class Estimate:
         if has_stalled := not recent[-1] < recent[0] / 2:
             self._n_mixed = 0
         return has_stalled
+
+    def _shortened(self) -> Array:
+        """Constraints lower the leverages, and steps that do not know it swing to and fro."""
+        move, last = self._next - self._logs, self._last_move
+        self._last_move = move
+        if last is not None:
+            is_back = (move * last).sum(1) < -_SWING * (last * last).sum(1)
+            self._step = np.maximum(self._step * np.where(is_back, 0.5, 1), _LEAST_STEP)
+            self._step[self.is_exact] = 1
+        image: Array = self._logs + self._step[:, None] * move
+        return image
 
     def _damped(self, fitted: Fitted, is_moving: Array) -> Array:
         """Where fitted values lie near zero, full steps can swing to and fro for ever."""
