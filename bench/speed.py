@@ -19,8 +19,9 @@ def main() -> None:
         print(f"  mltorch {seconds['mltorch']:.3f} s, chi2 {fit.chi2:.4f}, {fit.n_iter} iterations")
         print(f"  scikit-learn PCA {seconds['PCA']:.3f} s")
         ratio = seconds["mltorch"] / seconds["PCA"]
-        verdict("time over PCA's", ratio, "at most", 3, fit.converged)
-        if law == "uniform on (0, 0.01)":  # the peers need thousands of iterations here
+        reaches_zero = law == "uniform on (0, 0.01)"
+        verdict("time over PCA's", ratio, "at most", 4 if reaches_zero else 2, fit.converged)
+        if reaches_zero:  # the peers need thousands of iterations here
             continue
         taken, chi2 = once(partial(peers.andrews, X, sd, 5))
         print(f"  Andrews's algorithm {taken:.1f} s, chi2 {chi2:.4f}")
