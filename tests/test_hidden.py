@@ -71,6 +71,7 @@ def test_the_other_models_and_the_remedy(model):
 
 
 @pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:.*from only one start")
 @pytest.mark.parametrize("seed", [2, 3, 4])
 def test_column_means_mend_a_fit_that_ran_off_into_scattered_gaps(seed):
     rng = np.random.default_rng(seed)

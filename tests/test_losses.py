@@ -197,7 +197,8 @@ def test_a_batch_a_stream_and_a_saved_fit_agree(rng, tmp_path, model, name):
     own |= {"batch_dims": 0} if len(SHAPES[model]) > 2 else {}
     mltorch.save(batch, tmp_path / "batch")
     expected = fit_of(X[1], **own)
-    streamed = fit_of(X[1], **own, memory_limit=400 * X[1, 0].size)
+    # A stream's start is made from the few rows that it may hold, so it has to search.
+    streamed = fit_of(X[1], **own, memory_limit=400 * X[1, 0].size, n_starts="auto")
     for fit in ml.load(tmp_path / "batch")[1], pickle.loads(pickle.dumps(streamed)):
         assert fit.objective == pytest.approx(expected.objective, rel=1e-7) and fit.p_value is None
         assert fit.chi2 == pytest.approx(expected.chi2, rel=1e-3)
