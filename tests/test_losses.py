@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -193,12 +194,12 @@ def test_the_log_link_takes_empty_rows_and_columns(rng):
 @pytest.mark.parametrize("model", SHAPES)
 def test_a_batch_a_stream_and_a_saved_fit_agree(rng, tmp_path, model, name):
     X, errors, fit_of = case(rng, model, name, (3,))
+    fit_of = partial(fit_of, n_starts="auto")  # a stream starts from the few rows that it may hold
     batch, own = fit_of(X), {"sd": errors["sd"][1]} if "sd" in errors else {}
     own |= {"batch_dims": 0} if len(SHAPES[model]) > 2 else {}
     mltorch.save(batch, tmp_path / "batch")
     expected = fit_of(X[1], **own)
-    # A stream's start is made from the few rows that it may hold, so it has to search.
-    streamed = fit_of(X[1], **own, memory_limit=400 * X[1, 0].size, n_starts="auto")
+    streamed = fit_of(X[1], **own, memory_limit=400 * X[1, 0].size)
     for fit in ml.load(tmp_path / "batch")[1], pickle.loads(pickle.dumps(streamed)):
         assert fit.objective == pytest.approx(expected.objective, rel=1e-7) and fit.p_value is None
         assert fit.chi2 == pytest.approx(expected.chi2, rel=1e-3)
@@ -303,3 +304,24 @@ def test_baton_rouge_in_robust_mode(real_data, rank, most):
     data = real_data("epa_baton_rouge")
     fit = ml.mcr(data["X"], rank, sd=data["uncertainty"], loss="huber")
     assert fit.converged and fit.objective <= most
+
+
+def test_a_small_robust_fit_searches_although_its_first_start_passes_for_noise(rng):
+    X, errors, fit_of = case(rng, "parafac", "huber, limits", (3,))
+    own = {"sd": errors["sd"][1], "batch_dims": 0}
+    best = fit_of(X[1], **own, n_starts=20).objective
+    fit = fit_of(X[1], **own, n_starts="auto")
+    assert len(fit.start_chi2) > 1 and fit.objective <= best * (1 + 1e-9)
+
+
+def test_censored_cells_do_not_bend_the_start(rng):
+    _, X, sd, _ = spiked(rng, (300, 60), 3)
+    lower = np.where(np.arange(60) % 3, -np.inf, np.quantile(X, 0.7, axis=0))
+    fit = ml.mlpca(X, 3, sd=sd, limits=(lower, None), n_starts=1)
+    assert fit.converged and fit.history[0] < 2 * fit.objective
+
+
+def test_an_unfinished_censored_fit_names_the_limits(rng):
+    X, _, fit_of = case(rng, "mlpca", "limits")
+    with pytest.warns(mltorch.ConvergenceWarning, match="further past the limits"):
+        fit_of(X, max_iter=2)

@@ -110,7 +110,7 @@ def test_cross_validation_is_fitting_each_fold(rng, kernels, tune, method, fault
 
 def test_cross_validation_of_the_regression_alone(rng):
     X, _, sd, y = mixtures(rng, 15, **FAULTS["both"])
-    given = FAULTS["both"] | {"sd": sd, "n_starts": 1}
+    given = FAULTS["both"] | {"sd": sd}
     design = np.c_[ml.mlpca(X, 2, offset="columns", **given).scores, np.ones(15)]
     expected = [
         design[k] @ np.linalg.lstsq(np.delete(design, k, 0), np.delete(y, k, 0))[0]

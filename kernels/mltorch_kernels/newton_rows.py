@@ -11,9 +11,8 @@ from typing import Any
 
 from mltorch_kernels.losses import larger, sqrt, where
 
-WARM_CAUTION = (
-    0.1  # the least share of a cell's safe weight, in the first steps from a point nearby
-)
+# The least share of a cell's safe weight, in the first steps from a point nearby.
+WARM_CAUTION = 0.1
 LEAST_CAUTION = 1e-8  # which keeps a row's equations definite
 CUT_BACK = 0.25
 INWARDS = 0.1  # how far a first estimate of counts is moved towards its mean, off the bounds

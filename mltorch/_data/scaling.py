@@ -13,6 +13,8 @@ from mltorch_kernels.cells import Cells, row_blocks
 from mltorch_kernels.survey import separable_weights
 
 _SAMPLE_CELLS = 2**16
+# Taken at its limit, a censored cell would bend a start. This share of its weight was measured.
+_CENSORED_WEIGHT = 1e-4
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -70,6 +72,11 @@ def sample_rows(cells: Cells, wanted: int = 0) -> Sample:
     row_weight, column_weight, is_mild = separable_weights(w, x, cells.sd_unit / cells.value_unit)
     if cells.kept_columns is not None:
         column_weight = column_weight * cells.kept_columns
+    if cells.limits is not None:
+        side = cells.block(rows).side
+        assert side is not None
+        if (is_censored := cells.team.gather(side) != 0).any():
+            w, is_mild = w.where(~is_censored, _CENSORED_WEIGHT * w), False
     return Sample(w, x, row_weight, column_weight, is_whole, is_mild)
 
 

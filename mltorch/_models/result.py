@@ -181,12 +181,20 @@ def warn_of_found_once(model: str) -> None:
     )
 
 
+_RUNS_PAST_LIMITS = (
+    " If the fit lies ever further past the limits in censored cells, there is no finite optimum: "
+    "lower the rank, or leave out the samples that have few other cells."
+)
+
+
 def warn_unless_converged(solution: Solution, model: str, member: int = 0) -> None:
     status = solution.status[member]
     if status is Status.OUT_OF_STEPS:
+        is_censored = solution.problem is not None and solution.problem.objective.cells.limits
         warn(
             f"{model} did not converge in max_iter={len(solution.history[member])} iterations. "
-            "Raise max_iter, continue with init=<this fit>, or try another seed or a lower rank.",
+            "Raise max_iter, continue with init=<this fit>, or try another seed or a lower rank."
+            + (_RUNS_PAST_LIMITS if is_censored else ""),
             ConvergenceWarning,
         )
     elif status is Status.UNSETTLED:

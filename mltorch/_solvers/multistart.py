@@ -42,13 +42,12 @@ def default_stages(problem: Problem) -> list[Stage]:
     limits, model, objective = settings(), problem.model, problem.objective
     settling = ALS(limits.matrix_patience, accelerated=False, enough=limits.settled)
     if objective.correlation is None and model.is_matrix and model.is_free:
+        if problem.has_loss:  # its weights change as the fit settles, so the blocks are made twice
+            early = ALS(limits.complete_patience, preconditioned=True, enough=limits.reweighted)
+            return [settling, early, replace(early, enough=0.0), LevenbergMarquardt()]
         # With gaps, Gauss-Newton steps from early on find a lower minimum, and sooner.
         patience = limits.complete_patience if objective.cells.complete else limits.matrix_patience
-        # The weights of a loss change as the fit settles, so its blocks are made twice.
-        preconditioned = [
-            ALS(limits.complete_patience if problem.has_loss else patience, preconditioned=True)
-        ]
-        return [settling, *preconditioned * (1 + problem.has_loss), LevenbergMarquardt()]
+        return [settling, ALS(patience, preconditioned=True), LevenbergMarquardt()]
     if problem.has_cheap_sweeps:
         return [ALS(limits.cheap_patience), LevenbergMarquardt()]
     # Then a second-order step costs little more than one of ALS.

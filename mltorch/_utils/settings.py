@@ -27,6 +27,9 @@ class Search(NamedTuple):
     # No search is made from so many standard deviations of χ² below its mean to so many above it.
     # Each spare component lowers chi² by about one and a half.
     noise_level: tuple[float, float] = (6.0, 4.0)
+    # Under a robust loss that takes so many cells: in fewer, a start that an outlier has caught
+    # passes for noise.
+    least_robust_cells: int = 2**10
     # Nor if the residuals' largest singular value is within so many Tracy-Widom scales of white
     # noise's, on data so large that it then holds no more than this share of chi².
     edge_margin: float = 3.0
@@ -86,6 +89,7 @@ class Settings:
     # Alternating least squares. All measured.
     anderson_depth: int = 6
     settled: float = 0.02  # predicted reduction over chi², below which a free matrix is accelerated
+    reweighted: float = 1e-4  # and below which the weights of a loss have nearly settled
     # Variable projection finishes a free matrix in a few steps, so ALS must be quick to go on.
     matrix_patience: Patience = Patience(2, 0.02, math.inf)  # noqa: RUF009
     complete_patience: Patience = Patience(4, 0.3, math.inf)  # the same with no gaps  # noqa: RUF009
