@@ -75,21 +75,23 @@ class Majorised:
     is_warm: bool  # whether `inner` depends on the state
 
     def evaluate(self, target: Tensor, state: Any) -> Trial:
+        """The `target` is overwritten with the next one."""
         fitted, again, state, eps = self.inner(target, state)
-        x, weights, next_target = self.x, self.weights, torch.empty_like(self.x)
+        x, weights = self.x, self.weights
         sums: list[Tensor] = []
         change = torch.empty_like(x, dtype=None if x.numel() <= _MOST_IN_FULL else torch.float32)
         for rows in weights.blocks:
             weighted, chi2 = weights.weigh(rows, scratch := x[rows] - (own := fitted[rows]))
             sums += chi2, _squares(torch.mul(weighted, own, out=scratch))
-            image = torch.add(own, weighted, alpha=1 / weights.most, out=next_target[rows])
+            image = torch.add(own, weighted, alpha=1 / weights.most, out=weighted)
             change[rows] = torch.sub(image, target[rows], out=scratch)
+            target[rows] = image
             sums.append(_squares(scratch))
         total, slope, size = torch.stack(sums).view(-1, 3).sum(0).tolist()
         unit, own_eps = _ROUNDINGS * eps, torch.finfo(x.dtype).eps
         resolution = unit**2 * weights.energy + 2 * unit * slope**0.5 + 4 * own_eps * total
         numbers = np.array([[total], [resolution]])
-        return Trial(again, state, eps, [next_target, change], size, *numbers)
+        return Trial(again, state, eps, [target, change], size, *numbers)
 
 
 def _squares(values: Tensor) -> Tensor:

@@ -100,7 +100,8 @@ class Caller:
     def _call_users(self, target: Tensor, state: Any) -> Answer:
         given = (target * self._unit).to(self._like.dtype)
         if not self._warm_start:
-            values, call = self._function(given), Call(None, None, True, [], self._n_calls, target)
+            call = Call(None, None, True, [], self._n_calls, target.clone())
+            values = self._function(given)
         elif isinstance(result := self._function(given, state), tuple) and len(result) == 2:
             values, call = result[0], Call(result[1], None, True, [], self._n_calls)
         else:
