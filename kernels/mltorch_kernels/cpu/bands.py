@@ -92,7 +92,10 @@ def read(source: Source, which: int, first: int, w: F2, x: F2, units: F1) -> Non
             v, j = (outer, inner) if is_by_rows else (inner, outer)
             i = first + v * LANES
             value_at, sd_at = _address(values, which, i, j), _address(sd, which, i, j)
-            if not is_by_rows:
+            if is_by_rows:  # eight columns fill a cache line, so in turn these cover the next group
+                prefetch(value_at + (LANES + j % LANES) * values.row_step)
+                prefetch(sd_at + (LANES + j % LANES) * sd.row_step)
+            else:
                 prefetch(value_at + _AHEAD * values.column_step)
                 prefetch(sd_at + _AHEAD * sd.column_step)
             value = gather(value_at, values.row_step, source.m - i, values.item_size)
