@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from mltorch_kernels.cpu.grids import B2, F1, F2, I1, at, helper
-from mltorch_kernels.cpu.products import add_scaled, dot, fill
+from mltorch_kernels.cpu.products import add_scaled, congruence, dot, fill
 
 
 @helper
@@ -101,12 +101,7 @@ def orthonormalise(
                 turn[b, a] = moments[b, a] - (moments[b, rank] * mean if shifts else 0.0)
             for j in range(n * shifts):
                 parameters[j, rank] += parameters[j, a] * mean
-        for a in range(rank):
-            for b in range(rank):
-                half[a, b] = dot(triangle[a], turn[b], rank)
-        for a in range(rank):
-            for b in range(rank):
-                turn[a, b] = dot(half[a], triangle[b], rank)
+        congruence(triangle, turn, rank, half)
         fill(spare[q + 4], 1.0, rank)
         weighted_qr(turn, spare[q + 4], rank, rank, half, spare)
     for j in range(n):

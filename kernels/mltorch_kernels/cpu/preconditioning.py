@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from mltorch_kernels.cpu.grids import B1, F1, F2, F3, Array, at, grid, helper, matrix
-from mltorch_kernels.cpu.products import add_scaled, copy, dot, fill
+from mltorch_kernels.cpu.products import add_scaled, congruence, copy, dot, fill
 from mltorch_kernels.cpu.signatures import b2, f1, f2, f3, f4, flag, i1
 
 
@@ -134,19 +134,9 @@ def even_blocks(
                 for k in range(r * r):
                     result[0, k] = size * weight[j] * shape[k]
                 if roots.exists:
-                    _congruence(roots[j], result, r, half)
-
-
-@helper
-def _congruence(root: F2, block: F2, r: int, half: F2) -> None:
-    for a in range(r):
-        for b in range(r):
-            half[a, b] = dot(root[a], block[b], r)
-    for a in range(r):
-        for b in range(r):
-            block[a, b] = dot(half[a], root[b], r)
-        if block[a, a] == 0:
-            block[a, a] = 1.0
+                    congruence(roots[j], result, r, half)
+                    for a in range(r):
+                        result[a, a] = 1.0 if result[a, a] == 0 else result[a, a]
 
 
 SIGNATURES = {

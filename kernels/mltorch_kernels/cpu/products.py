@@ -137,6 +137,17 @@ def dot(first: F1, second: F1, size: int) -> float:
 
 
 @helper
+def congruence(root: F2, block: F2, size: int, half: F2) -> None:
+    """``root @ block @ root.T`` in place of a symmetric `block`. `half` is scratch."""
+    for a in range(size):
+        for b in range(size):
+            half[a, b] = dot(root[a], block[b], size)
+    for a in range(size):
+        for b in range(size):
+            block[a, b] = dot(half[a], root[b], size)
+
+
+@helper
 def add_scaled(out: F1, factor: float, vector: F1, size: int) -> None:
     for v in range(size // LANES):
         out.lanes[v] += factor * vector.lanes[v]
