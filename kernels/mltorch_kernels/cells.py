@@ -15,7 +15,7 @@ from torch import Tensor
 
 from mltorch_kernels.dispatch import kernel
 from mltorch_kernels.host import Array, take
-from mltorch_kernels.losses import Loss, stand_in
+from mltorch_kernels.losses import HUBER, STUDENT, Loss, stand_in
 from mltorch_kernels.team import ALONE, Team
 
 Index = slice | Tensor
@@ -116,6 +116,10 @@ class Cells:
         return self.team.size == 1
 
     @property
+    def has_robust_loss(self) -> bool:
+        return self.loss is not None and self.loss.kind in (HUBER, STUDENT)
+
+    @property
     def rows_at_once(self) -> int:
         """The most that may be fetched together."""
         return self.n_rows
@@ -200,8 +204,12 @@ class Cells:
         return Block(w, x, None if side is None else side.mul_(w > 0), counts)
 
     def load(self, rows: Index) -> Pair:
-        """New tensors ``(w, x)`` for some rows. Under a loss they are its Gaussian `stand_in`."""
-        w, x, _, counts = self.block(rows)
+        """New tensors ``(w, x)`` for some rows."""
+        return self.as_gaussian(self.block(rows))
+
+    def as_gaussian(self, block: Block) -> Pair:
+        """Its ``(w, x)``. Under a loss they are its `stand_in`."""
+        w, x, _, counts = block
         if self.loss is not None:
             w, x = stand_in(self.loss, w, x)
         return w if counts is None else w * counts, x

@@ -14,7 +14,7 @@ from torch import Tensor
 
 # `CHI2` is no likelihood, but the sum of squares of the cells that are not censored.
 GAUSSIAN, HUBER, STUDENT, POISSON, LOG_POISSON, CHI2 = range(6)
-ROBUST, COUNTS = (HUBER, STUDENT), (POISSON, LOG_POISSON)
+COUNTS = POISSON, LOG_POISSON
 # The deviance goes on as a parabola below this share of the count, so that it has a slope at zero.
 _LEAST_MEAN = 1e-10
 # Under the log link a zero counts as this, so that a row of zeros has a finite optimum.

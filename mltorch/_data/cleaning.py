@@ -13,7 +13,6 @@ import torch
 from mltorch._data.sampling import random_normal
 from mltorch._data.scaling import Sample
 from mltorch_kernels.cells import Cells
-from mltorch_kernels.losses import ROBUST
 
 _BULK = 0.8  # the quantile of a column's sizes that is its unit
 _REACH, _NOISE = 8.0, 4.0  # a cell is half believed at so many median residuals, or else sd
@@ -24,8 +23,9 @@ _PROBES, _PROBED_ROWS = 1024, 64  # the cells that give the median residual, and
 
 def cleaned(cells: Cells, sample: Sample, rank: int) -> Sample:
     """Under a robust loss, with the outliers moved towards a rough model of this rank."""
-    if cells.loss is None or cells.loss.kind not in ROBUST:
+    if not cells.has_robust_loss:
         return sample
+    assert cells.loss is not None
     is_missing, fixed = sample.w == 0, torch.Generator("cpu").manual_seed(0)
     seen = sample.x.masked_fill(is_missing, math.nan)
     some, count = (

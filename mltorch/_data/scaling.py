@@ -68,15 +68,13 @@ def sample_rows(cells: Cells, wanted: int = 0) -> Sample:
     Every member of a team gets the sample that one process would take of all their rows.
     """
     rows, is_whole = sampled_rows(cells, wanted)
-    w, x = map(cells.team.gather, cells.load(rows))
+    block = cells.block(rows)
+    w, x = map(cells.team.gather, cells.as_gaussian(block))
     row_weight, column_weight, is_mild = separable_weights(w, x, cells.sd_unit / cells.value_unit)
     if cells.kept_columns is not None:
         column_weight = column_weight * cells.kept_columns
-    if cells.limits is not None:
-        side = cells.block(rows).side
-        assert side is not None
-        if (is_censored := cells.team.gather(side) != 0).any():
-            w, is_mild = w.where(~is_censored, _CENSORED_WEIGHT * w), False
+    if block.side is not None and (is_censored := cells.team.gather(block.side) != 0).any():
+        w, is_mild = w.where(~is_censored, _CENSORED_WEIGHT * w), False
     return Sample(w, x, row_weight, column_weight, is_whole, is_mild)
 
 

@@ -14,7 +14,6 @@ from mltorch._solvers.solution import Solution
 from mltorch._solvers.stopping import Status
 from mltorch._utils.settings import settings
 from mltorch_kernels.host import Array, read
-from mltorch_kernels.losses import ROBUST
 from mltorch_kernels.reweighting import standardised
 
 _LOOKED_AT = 2**16  # cells, which tell a chi² that is 3 % too high
@@ -26,11 +25,8 @@ def may_be_local(first: Solution, options: Options) -> Array:
     is_doubtful = np.isfinite(point.chi2) & (point.chi2 > limits.roundings * point.resolution)
     if options.max_iter < limits.brief:  # the caller wants a brief run
         is_doubtful &= ~first.has(Status.OUT_OF_STEPS)
-    loss = problem.objective.cells.loss
-    is_robust = loss is not None and loss.kind in ROBUST
-    if options.dof is not None and not (
-        is_robust and problem.n_observed < limits.least_robust_cells
-    ):
+    least_cells = limits.least_robust_cells if problem.objective.cells.has_robust_loss else 0
+    if options.dof is not None and problem.n_observed >= least_cells:
         is_doubtful &= ~(first.has(Status.CONVERGED) & _is_at_noise_level(first, options.dof))
     # The rounding error of chi² shows the size of the data, so that most fits are spared this pass.
     eps = np.finfo(np.float64).eps
